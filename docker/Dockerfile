@@ -1,0 +1,18 @@
+# From the repository's root:  docker build -f docker/Dockerfile -t tenure .
+ARG BUILD_IMAGE=rust:1-slim-bookworm
+ARG RUNTIME_IMAGE=debian:bookworm-slim
+
+FROM ${BUILD_IMAGE} AS build
+WORKDIR /src
+COPY . .
+RUN cargo build --release --locked --bin tenure
+
+FROM ${RUNTIME_IMAGE}
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
+COPY --from=build /src/target/release/tenure /usr/local/bin/
+USER 65532:65532
+# The admin port stays on the container's loopback unless TENURE_ADMIN says otherwise.
+ENV TENURE_LISTEN=0.0.0.0:3128
+EXPOSE 3128
+HEALTHCHECK --interval=5s --timeout=3s CMD ["tenure", "health"]
+ENTRYPOINT ["tenure", "serve"]

@@ -1,0 +1,147 @@
+//! `/metrics`, in the OpenMetrics text format. Every label has a fixed set of values.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::registry::Registry;
+
+use super::Admin;
+use crate::failure::Cause;
+use crate::semantics::Refusal;
+use crate::telemetry::{Count, Histogram, Outcome, Spread};
+
+pub(super) const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+pub(super) fn render(admin: &Arc<Admin>) -> String {
+    let mut registry = Registry::with_prefix("tenure");
+    registry.register_collector(Box::new(Scrape(admin.clone())));
+    let mut page = String::new();
+    // Writing to a string cannot fail.
+    let _ = text::encode(&mut page, &registry);
+    page
+}
+
+enum Sample {
+    Counter(u64),
+    Seconds(f64),
+    Gauge(u64),
+    Histogram(Histogram),
+}
+
+impl Sample {
+    fn kind(&self) -> MetricType {
+        match self {
+            Self::Counter(_) | Self::Seconds(_) => MetricType::Counter,
+            Self::Gauge(_) => MetricType::Gauge,
+            Self::Histogram(_) => MetricType::Histogram,
+        }
+    }
+
+    fn encode(&self, mut out: MetricEncoder<'_>) -> fmt::Result {
+        match self {
+            Self::Counter(count) => out.encode_counter::<NoLabelSet, _, u64>(count, None),
+            Self::Seconds(seconds) => out.encode_counter::<NoLabelSet, _, u64>(seconds, None),
+            Self::Gauge(level) => out.encode_gauge(&(*level as i64)),
+            Self::Histogram(histogram) => {
+                out.encode_histogram::<NoLabelSet>(histogram.sum, histogram.count(), &histogram.buckets, None)
+            }
+        }
+    }
+}
+
+struct Page<'a>(DescriptorEncoder<'a>);
+
+impl Page<'_> {
+    fn single(&mut self, name: &str, help: &str, sample: Sample) -> fmt::Result {
+        sample.encode(self.0.encode_descriptor(name, help, None, sample.kind())?)
+    }
+
+    fn family(
+        &mut self,
+        name: &str,
+        help: &str,
+        label: &str,
+        samples: impl Iterator<Item = (&'static str, Sample)>,
+    ) -> fmt::Result {
+        let mut samples = samples.peekable();
+        let Some((_, first)) = samples.peek() else { return Ok(()) };
+        let mut out = self.0.encode_descriptor(name, help, None, first.kind())?;
+        samples.try_for_each(|(value, sample)| sample.encode(out.encode_family(&[(label, value)])?))
+    }
+}
+
+struct Scrape(Arc<Admin>);
+
+impl fmt::Debug for Scrape {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Scrape")
+    }
+}
+
+impl Collector for Scrape {
+    fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        use Sample::{Counter, Gauge};
+        let (admin, mut page) = (&*self.0, Page(encoder));
+        let totals = admin.metrics.totals();
+
+        let outcomes = |sample: fn(_, Outcome) -> Sample| {
+            Outcome::ALL.iter().map(move |&outcome| (outcome.label(), sample(totals, outcome)))
+        };
+        page.family(
+            "requests",
+            "Requests answered.",
+            "outcome",
+            outcomes(|totals, outcome| Counter(totals.requests(outcome))),
+        )?;
+        page.family(
+            "response_bytes",
+            "Body bytes sent to clients.",
+            "outcome",
+            outcomes(|totals, outcome| Counter(totals.bytes(outcome))),
+        )?;
+        let durations = outcomes(|totals, outcome| Sample::Histogram(totals.durations(outcome)));
+        page.family(
+            "request_duration_seconds",
+            "From a request's head to its answer's last byte.",
+            "outcome",
+            durations,
+        )?;
+
+        let refusals = Refusal::ALL.iter().map(|&refusal| (refusal.label(), Counter(totals.refusals(refusal))));
+        page.family("not_stored", "Answers that were not stored.", "reason", refusals)?;
+        let failures = |origins: bool| {
+            let causes = Cause::ALL.iter().filter(move |cause| cause.is_origins() == origins);
+            causes.map(move |&cause| (cause.label(), Counter(totals.failures(cause))))
+        };
+        page.family("origin_errors", "Fetches that failed.", "cause", failures(true))?;
+        page.family(
+            "refused",
+            "Requests and connections that the proxy itself turned away.",
+            "cause",
+            failures(false),
+        )?;
+
+        for &count in Count::ALL {
+            let in_seconds = count.label().ends_with("_seconds");
+            let sample = if in_seconds { Sample::Seconds(totals.seconds(count)) } else { Counter(totals.count(count)) };
+            page.single(count.label(), count.help(), sample)?;
+        }
+        for &spread in Spread::ALL {
+            page.single(spread.label(), spread.help(), Sample::Histogram(totals.spread(spread)))?;
+        }
+
+        let usage = [("memory", admin.store.usage())];
+        let tiers = |level: fn(&_) -> u64| usage.iter().map(move |(tier, usage)| (*tier, Gauge(level(usage))));
+        page.family("store_bytes", "Bytes of the budget in use.", "tier", tiers(|usage| usage.bytes))?;
+        page.family("store_capacity_bytes", "The budget.", "tier", tiers(|usage| usage.capacity_bytes))?;
+        page.family("store_objects", "Objects stored.", "tier", tiers(|usage| usage.objects))?;
+        let load = admin.upstream.load();
+        page.single("window_waiting", "Batches waiting for a fetch slot.", Gauge(load.waiting))?;
+        page.single("window_fetching", "Fetch slots in use.", Gauge(load.fetching))?;
+        page.single("open_connections", "Client connections open.", Gauge(admin.open_connections.load(Relaxed)))
+    }
+}

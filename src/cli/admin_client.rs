@@ -1,0 +1,37 @@
+//! One request to a running proxy's admin port.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::HOST;
+use http::{Method, Request};
+use http_body_util::{BodyExt, Empty};
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
+
+use crate::error::{Context, Error};
+
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+/// The body of a successful answer.
+pub(super) fn call(mut admin: SocketAddr, method: Method, target: &str) -> Result<String, Error> {
+    if admin.ip().is_unspecified() {
+        admin.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    let exchange = async {
+        let request =
+            Request::builder().method(method).uri(target).header(HOST, admin.to_string()).body(Empty::<Bytes>::new())?;
+        let (mut sender, connection) =
+            hyper::client::conn::http1::handshake(TokioIo::new(TcpStream::connect(admin).await?)).await?;
+        tokio::spawn(connection);
+        let (head, body) = sender.send_request(request).await?.into_parts();
+        let text = String::from_utf8_lossy(&body.collect().await?.to_bytes()).into_owned();
+        if head.status.is_success() { Ok(text) } else { Err(format!("{}: {}", head.status, text.trim()).into()) }
+    };
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_all().build().context("cannot start the runtime")?;
+    let answer: Result<_, Box<dyn std::error::Error>> =
+        runtime.block_on(async { tokio::time::timeout(TIMEOUT, exchange).await? });
+    answer.context(format_args!("the admin port at {admin}"))
+}

@@ -1,0 +1,91 @@
+//! The command line.
+
+mod admin_client;
+mod serve;
+mod settings;
+
+use std::io::{self, IsTerminal, Write};
+use std::process::ExitCode;
+
+use clap::error::ErrorKind;
+use clap::{Parser, Subcommand};
+
+use self::settings::SettingsArgs;
+use crate::error::{Context, Error};
+use crate::policy::Catalog;
+use crate::server::{Server, hash_password};
+
+/// An HTTP caching proxy that keeps what is expensive to fetch again
+#[derive(Parser)]
+#[command(name = "tenure", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a forward proxy, or with --origin a reverse proxy
+    Serve(SettingsArgs),
+    /// Validate the settings and print those in force
+    Check(SettingsArgs),
+    /// Exit with 0 if the proxy with these settings is running and ready
+    Health(SettingsArgs),
+    /// Read a password from standard input and print a line for the --proxy-users file
+    Passwd {
+        /// The user's name
+        name: String,
+    },
+}
+
+/// Runs the `tenure` command with this process's arguments. `--policy` can name any of `policies`.
+pub fn main(policies: Catalog) -> ExitCode {
+    let (problem, code) = match Cli::try_parse().map(|cli| run(cli.command, policies)) {
+        Ok(Ok(())) => return ExitCode::SUCCESS,
+        Ok(Err(error)) => (error, 1),
+        Err(usage) if !usage.use_stderr() || usage.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => {
+            usage.exit()
+        }
+        Err(usage) => {
+            let text = usage.to_string();
+            let complaint =
+                text.split("\nUsage:").next().and_then(|text| text.split("\nFor more").next()).unwrap_or_default();
+            (Error::new(complaint.trim_start_matches("error: ").trim().replace("\n\n", "; ")), 2)
+        }
+    };
+    let _ = writeln!(io::stderr(), "tenure: {problem}");
+    ExitCode::from(code)
+}
+
+fn run(command: Command, policies: Catalog) -> Result<(), Error> {
+    match command {
+        Command::Serve(arguments) => serve::run(&arguments, policies),
+        Command::Check(arguments) => {
+            let sources = arguments.sources()?;
+            let settings = sources.settings()?;
+            let description = sources.describe(&settings);
+            Server::builder(settings).policies(policies).check()?;
+            print(&description)
+        }
+        Command::Health(arguments) => {
+            let admin = arguments.sources()?.settings()?.admin.ok_or_else(|| Error::new("the admin port is off"))?;
+            print(&admin_client::call(admin, http::Method::GET, "/readyz")?)
+        }
+        Command::Passwd { name } => {
+            if io::stdin().is_terminal() {
+                let _ = write!(io::stderr(), "Password (shown as you type): ");
+            }
+            let mut password = String::new();
+            io::stdin().read_line(&mut password).context("cannot read the password")?;
+            print(&(hash_password(&name, password.trim_end_matches(['\r', '\n']))? + "\n"))
+        }
+    }
+}
+
+/// A reader that has stopped reading, such as `head`, is no error.
+fn print(text: &str) -> Result<(), Error> {
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        result => result.context("cannot write the output"),
+    }
+}

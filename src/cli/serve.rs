@@ -1,0 +1,86 @@
+//! `tenure serve`: the process around a server, with its log, runtime and signals.
+
+use std::io::{self, IsTerminal};
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use super::SettingsArgs;
+use crate::config::Settings;
+use crate::error::{Context, Error};
+use crate::policy::Catalog;
+use crate::server::Server;
+
+pub(super) fn run(arguments: &SettingsArgs, policies: Catalog) -> Result<(), Error> {
+    let settings = arguments.sources()?.settings()?;
+    start_logging(settings.log_level);
+    allow_all_descriptors();
+    // On one core, work stealing only adds atomics.
+    let mut builder = match std::thread::available_parallelism().map_or(1, usize::from) {
+        1 => runtime::Builder::new_current_thread(),
+        _ => runtime::Builder::new_multi_thread(),
+    };
+    let runtime = builder.enable_all().build().context("cannot start the runtime")?;
+    let result = runtime.block_on(serve(settings, policies));
+    // A name lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    result
+}
+
+async fn serve(settings: Settings, policies: Catalog) -> Result<(), Error> {
+    let mut stop = StopSignals::listen().context("cannot handle signals")?;
+    let role = match &settings.origin {
+        Some(origin) => format!("reverse proxy for {}", origin.0.site()),
+        None => "forward proxy".into(),
+    };
+    let summary = format!("{role}, with {} under {}", settings.memory, settings.policy);
+    let server = Server::builder(settings).policies(policies).start().await?;
+    server.addresses().iter().for_each(|address| tracing::info!("listening on http://{address}"));
+    server.tls_addresses().iter().for_each(|address| tracing::info!("listening on https://{address}"));
+    server.admin_address().iter().for_each(|address| tracing::info!("admin on http://{address}"));
+    tracing::info!("ready: {summary}");
+
+    stop.next().await;
+    tracing::info!("stopping once the answers under way are sent");
+    tokio::select! {
+        () = server.shutdown() => {}
+        () = stop.next() => tracing::warn!("stopping at once"),
+    }
+    Ok(())
+}
+
+struct StopSignals(Signal, Signal);
+
+impl StopSignals {
+    fn listen() -> io::Result<Self> {
+        Ok(Self(signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?))
+    }
+
+    async fn next(&mut self) {
+        tokio::select! {
+            _ = self.0.recv() => {}
+            _ = self.1.recv() => {}
+        }
+    }
+}
+
+fn start_logging(level: tracing::Level) {
+    // Libraries' debug messages can show header fields.
+    let targets = Targets::new().with_target("tenure", level).with_default(level.min(tracing::Level::WARN));
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal())
+        .with_target(false)
+        .log_internal_errors(false);
+    // A program that embeds us may have set up its own.
+    let _ = tracing_subscriber::registry().with(lines).with(targets).try_init();
+}
+
+/// The usual soft limit of 1,024 is far too low for a proxy.
+fn allow_all_descriptors() {
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+}

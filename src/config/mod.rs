@@ -1,0 +1,54 @@
+//! The settings. Each has one name, as a flag (`--max-object`), a variable (`TENURE_MAX_OBJECT`)
+//! and a key in the file (`max_object`), which outrank each other in that order.
+
+mod file;
+mod sources;
+mod table;
+mod types;
+mod value;
+
+pub(crate) use sources::Sources;
+pub use table::Settings;
+pub(crate) use table::{SPECS, Spec};
+pub(crate) use types::{LogFormat, LogTarget, OriginHost, Parent, Size};
+pub(crate) use value::Scalar;
+
+use crate::error::Error;
+
+const SMALLEST_MEMORY: u64 = 64 << 10;
+
+impl Settings {
+    /// Reads settings from TOML text. What it does not set has its default; the environment is not consulted.
+    pub fn from_toml(text: &str) -> Result<Self, Error> {
+        let mut sources = Sources::default();
+        sources.add_toml(text, "the settings", None)?;
+        sources.settings()
+    }
+
+    pub(crate) fn is_reverse(&self) -> bool {
+        self.origin.is_some()
+    }
+
+    pub(crate) fn largest_object(&self) -> u64 {
+        self.max_object.map_or(self.memory.0 / 8, |size| size.0)
+    }
+
+    /// The rules that involve more than one value's own syntax.
+    fn validate(&self) -> Result<(), &'static str> {
+        let rules = [
+            (self.memory.0 >= SMALLEST_MEMORY, "memory must be at least 64KiB; give a unit, as in 256MiB"),
+            (self.largest_object() <= self.memory.0, "max_object cannot be larger than memory"),
+            ((8 << 10..=8 << 20).contains(&self.max_head_size.0), "max_head_size must be from 8KiB to 8MiB"),
+            ((16..=4096).contains(&self.max_header_fields.get()), "max_header_fields must be from 16 to 4096"),
+            (!self.listen.is_empty() || !self.tls_listen.is_empty(), "listen and tls_listen cannot both be off"),
+            (self.tls_cert.len() == self.tls_key.len(), "tls_cert and tls_key must name as many files each"),
+            (self.tls_listen.is_empty() == self.tls_cert.is_empty(), "tls_listen, tls_cert and tls_key go together"),
+            (self.is_reverse() || self.origin_host == OriginHost::Auto, "origin_host needs origin"),
+            (
+                !self.is_reverse() || self.proxy_users.is_none(),
+                "proxy_users is for forward mode, and cannot go with origin",
+            ),
+        ];
+        rules.into_iter().find(|(holds, _)| !holds).map_or(Ok(()), |(_, rule)| Err(rule))
+    }
+}

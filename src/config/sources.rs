@@ -1,0 +1,87 @@
+//! Gathers values from the file, the environment and the command line, and remembers which gave which.
+
+use std::collections::HashMap;
+use std::fmt::Write;
+use std::path::{Path, PathBuf};
+
+use super::file::Document;
+use super::value::Value;
+use super::{SPECS, Settings, Size, Spec};
+use crate::error::{Context, Error};
+use crate::text;
+
+#[derive(Clone)]
+struct Given {
+    items: Vec<String>,
+    /// `--memory`, `TENURE_MEMORY` or `tenure.toml, line 3`.
+    place: String,
+    /// What its paths are relative to, if not the working directory.
+    folder: Option<PathBuf>,
+}
+
+/// Whatever is added later outranks what was added before.
+#[derive(Clone, Default)]
+pub(crate) struct Sources(HashMap<&'static str, Given>);
+
+impl Sources {
+    pub fn add_file(&mut self, path: &Path) -> Result<(), Error> {
+        self.add_toml(&text::read(path)?, &path.display().to_string(), path.parent())
+    }
+
+    pub(super) fn add_toml(&mut self, text: &str, name: &str, folder: Option<&Path>) -> Result<(), Error> {
+        let document = Document { text, name };
+        let keys: Vec<_> = SPECS.iter().map(|spec| spec.key).collect();
+        for entry in document.entries(&document.parse()?, &keys)? {
+            let given = Given { items: entry.items()?, place: entry.place, folder: folder.map(Path::to_owned) };
+            self.0.insert(entry.key, given);
+        }
+        Ok(())
+    }
+
+    /// An empty variable counts as unset, since that is how templates leave one out.
+    pub fn add_environment(&mut self) -> Result<(), Error> {
+        for spec in SPECS {
+            if let Some(text) = std::env::var_os(spec.variable()).filter(|text| !text.is_empty()) {
+                let text = text.into_string().map_err(|_| "it is not UTF-8").context(spec.variable())?;
+                self.0.insert(spec.key, Given { items: vec![text], place: spec.variable(), folder: None });
+            }
+        }
+        Ok(())
+    }
+
+    pub fn add_flag(&mut self, spec: &Spec, items: Vec<String>) {
+        self.0.insert(spec.key, Given { items, place: format!("--{}", spec.flag()), folder: None });
+    }
+
+    pub fn settings(&self) -> Result<Settings, Error> {
+        let settings = Settings::read(self)?;
+        settings.validate().map_err(Error::new)?;
+        Ok(settings)
+    }
+
+    /// The settings in force as a TOML file, with where each came from. Secrets are hidden.
+    pub fn describe(&self, settings: &Settings) -> String {
+        let effective = Settings { max_object: Some(Size(settings.largest_object())), ..settings.clone() };
+        let (mut text, mut section) = (String::new(), "");
+        for (spec, value) in SPECS.iter().zip(effective.show()) {
+            if std::mem::replace(&mut section, spec.section) != spec.section {
+                let _ = writeln!(text, "\n# {section}");
+            }
+            let line = format!("{} = {value}", spec.key);
+            let _ = match self.0.get(spec.key) {
+                Some(given) => writeln!(text, "{line:<44} # from {}", given.place.escape_debug()),
+                None => writeln!(text, "{line}"),
+            };
+        }
+        text.split_off(1)
+    }
+
+    pub(super) fn value<T: Value>(&self, key: &str, default: &str) -> Result<T, Error> {
+        match self.0.get(key) {
+            Some(given) => {
+                T::read(&given.items, given.folder.as_deref()).context(format_args!("invalid {key} ({})", given.place))
+            }
+            None => T::read(&[default.into()], None).context(key),
+        }
+    }
+}

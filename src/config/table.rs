@@ -1,0 +1,168 @@
+//! Every setting: its name, type, default and help. Flags, variables and keys all come from here.
+
+use std::net::SocketAddr;
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::Sources;
+use super::types::{LogFormat, LogTarget, OriginHost, Parent, Site, Size, Timeout};
+use super::value::Value;
+use crate::access::{HostPattern, Network, Ports};
+use crate::error::Error;
+use crate::policy::CostModel;
+use crate::semantics::storable::CookieRule;
+
+pub(crate) struct Spec {
+    pub key: &'static str,
+    pub section: &'static str,
+    pub placeholder: &'static str,
+    pub default: &'static str,
+    pub help: &'static str,
+    pub is_list: bool,
+}
+
+impl Spec {
+    pub fn flag(&self) -> String {
+        self.key.replace('_', "-")
+    }
+
+    pub fn variable(&self) -> String {
+        format!("TENURE_{}", self.key.to_ascii_uppercase())
+    }
+}
+
+macro_rules! settings {
+    ($($section:literal { $(#[doc = $help:literal] $key:ident: $type:ty = $default:literal, $placeholder:literal;)+ })+) => {
+        /// A server's settings, checked. `docs/settings.md` describes each.
+        #[derive(Clone, Debug)]
+        pub struct Settings {
+            $($(#[doc = $help] pub(crate) $key: $type,)+)+
+        }
+
+        pub(crate) const SPECS: &[Spec] = &[$($(Spec {
+            key: stringify!($key),
+            section: $section,
+            placeholder: $placeholder,
+            default: $default,
+            help: $help.trim_ascii(),
+            is_list: <$type>::IS_LIST,
+        },)+)+];
+
+        impl Settings {
+            pub(super) fn read(sources: &Sources) -> Result<Self, Error> {
+                Ok(Self { $($($key: sources.value(stringify!($key), $default)?,)+)+ })
+            }
+
+            /// Each value as the file would hold it, in the order of [`SPECS`].
+            pub(super) fn show(&self) -> Vec<toml::Value> {
+                vec![$($(Value::show(&self.$key),)+)+]
+            }
+        }
+    };
+}
+
+settings! {
+    "Listening" {
+        /// Where to take plain HTTP, or off
+        listen: Vec<SocketAddr> = "127.0.0.1:3128", "ADDR";
+        /// Where to serve metrics, health and the admin API, or off
+        admin: Option<SocketAddr> = "127.0.0.1:9128", "ADDR";
+        /// Where to take TLS, with HTTP/2
+        tls_listen: Vec<SocketAddr> = "", "ADDR";
+        /// Certificate chains in PEM; the first that covers the name asked for is used
+        tls_cert: Vec<PathBuf> = "", "FILE";
+        /// Their private keys in PEM, in the same order
+        tls_key: Vec<PathBuf> = "", "FILE";
+    }
+    "Origins" {
+        /// Be a reverse proxy for this origin, not a forward proxy
+        origin: Option<Site> = "", "URL";
+        /// The Host sent to it: client, origin, a name, or auto (the client's, but an HTTPS origin's own)
+        origin_host: OriginHost = "auto", "HOST";
+        /// CA certificates in PEM to trust for origins, beside the system's
+        origin_ca: Option<PathBuf> = "", "FILE";
+        /// Proxies in front of this one whose X-Forwarded-* fields are believed
+        trusted_proxies: Vec<Network> = "", "NET";
+        /// Reach origins through this proxy: `http://[user:password@]host:port`
+        parent: Option<Parent> = "", "URL";
+        /// Hosts to reach directly all the same
+        parent_exceptions: Vec<HostPattern> = "", "HOST";
+    }
+    "Caching" {
+        /// The memory budget
+        memory: Size = "256MiB", "SIZE";
+        /// The largest body kept in memory; an eighth of the budget if not set
+        max_object: Option<Size> = "", "SIZE";
+        /// The eviction policy
+        policy: String = "landlord", "NAME";
+        /// What a miss costs: latency, requests or bytes
+        cost: CostModel = "latency", "COST";
+        /// The most variants kept for one URL
+        max_variants: NonZeroU32 = "16", "N";
+        /// For answers that set a cookie: strip (store without it), refuse, or store (with it)
+        set_cookie: CookieRule = "strip", "RULE";
+        /// The longest lifetime guessed from Last-Modified; 0 never guesses
+        heuristic_limit: Duration = "1day", "TIME";
+        /// How stale an answer may be when its origin cannot be reached, unless the origin has said
+        stale_if_unreachable: Duration = "1m", "TIME";
+    }
+    "The window" {
+        /// How far misses may be reordered; 1 is first come, first served
+        window: NonZeroU32 = "64", "N";
+        /// Fetches under way at once for each origin
+        origin_connections: NonZeroU32 = "64", "N";
+        /// How long a fetch counts towards that limit
+        slot_lease: Timeout = "5s", "TIME";
+        /// Fetches that may wait for each origin
+        queue_length: NonZeroU32 = "4096", "N";
+        /// How long one may wait
+        queue_timeout: Timeout = "30s", "TIME";
+    }
+    "Access" {
+        /// The clients served; if not set, loopback and private ones (forward) or all (reverse)
+        allow_clients: Vec<Network> = "", "NET";
+        /// Clients refused even so
+        deny_clients: Vec<Network> = "", "NET";
+        /// Where a forward proxy may go; anywhere if not set
+        allow_destinations: Vec<HostPattern> = "", "HOST";
+        /// Where it may not, even so
+        deny_destinations: Vec<HostPattern> = "", "HOST";
+        /// The ports it may connect to
+        allow_ports: Vec<Ports> = "1-24,26-65535", "PORTS";
+        /// Ask clients for a name and password from this file
+        proxy_users: Option<PathBuf> = "", "FILE";
+    }
+    "Limits" {
+        /// Client connections open at once
+        max_connections: NonZeroU32 = "32768", "N";
+        /// Those from one address
+        max_client_connections: NonZeroU32 = "16384", "N";
+        /// The largest head of a request or an answer
+        max_head_size: Size = "128KiB", "SIZE";
+        /// The most fields in one
+        max_header_fields: NonZeroU32 = "256", "N";
+        /// For a client connection with no request under way
+        idle_timeout: Timeout = "75s", "TIME";
+        /// For a client to send a whole head, or finish a TLS handshake
+        head_timeout: Timeout = "20s", "TIME";
+        /// For a client to send or take the next piece of a body
+        client_timeout: Timeout = "1m", "TIME";
+        /// For resolving, connecting and the TLS handshake with an origin
+        connect_timeout: Timeout = "10s", "TIME";
+        /// For an origin to send its head, or the next piece of a body
+        origin_timeout: Timeout = "1m", "TIME";
+        /// For a silent tunnel, WebSocket or event stream
+        tunnel_timeout: Timeout = "15m", "TIME";
+        /// For answers under way when the proxy is told to stop
+        shutdown_timeout: Duration = "9s", "TIME";
+    }
+    "Logs" {
+        /// Where to write a line for each request: stdout, off or a file
+        access_log: LogTarget = "stdout", "PATH";
+        /// The form of those lines: text or json
+        access_log_format: LogFormat = "text", "FORMAT";
+        /// The least important message written to standard error: error, warn, info or debug
+        log_level: tracing::Level = "info", "LEVEL";
+    }
+}

@@ -1,0 +1,175 @@
+//! The kinds of value that exist only as settings.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use http::HeaderValue;
+
+use super::Scalar;
+use crate::semantics::fields::value;
+use crate::semantics::target::{Scheme, Url};
+
+const LARGEST_SIZE: u64 = 1 << 60;
+
+/// A number of bytes. `MB` is a million of them, and `MiB` is 2²⁰.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Size(pub u64);
+
+impl Scalar for Size {
+    fn parse(text: &str) -> Result<Self, String> {
+        let size = text.replace('_', "").replace(char::is_whitespace, " ").parse::<bytesize::ByteSize>().ok();
+        size.map(|size| Self(size.0))
+            .filter(|size| size.0 <= LARGEST_SIZE)
+            .ok_or("expected a size such as 512MB or 1.5 GiB".into())
+    }
+
+    fn show(&self) -> toml::Value {
+        self.to_string().into()
+    }
+}
+
+/// Exact, in the largest unit that divides it.
+impl fmt::Display for Size {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let units = [
+            (1 << 40, "TiB"),
+            (1 << 30, "GiB"),
+            (1_000_000_000, "GB"),
+            (1 << 20, "MiB"),
+            (1_000_000, "MB"),
+            (1 << 10, "KiB"),
+        ];
+        let (scale, unit) =
+            units.into_iter().find(|&(scale, _)| self.0 > 0 && self.0.is_multiple_of(scale)).unwrap_or((1, "B"));
+        write!(f, "{}{unit}", self.0 / scale)
+    }
+}
+
+/// A duration that is not zero.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Timeout(pub Duration);
+
+impl Scalar for Timeout {
+    fn parse(text: &str) -> Result<Self, String> {
+        Some(Self(Duration::parse(text)?))
+            .filter(|timeout| !timeout.0.is_zero())
+            .ok_or("expected more than zero".into())
+    }
+
+    fn show(&self) -> toml::Value {
+        self.0.show()
+    }
+}
+
+/// A URL with no path.
+#[derive(Clone, Debug)]
+pub(crate) struct Site(pub Url);
+
+impl Scalar for Site {
+    fn parse(text: &str) -> Result<Self, String> {
+        match Url::parse(text) {
+            Some(url) if url.path_and_query() == "/" && url.port() != 0 => Ok(Self(url)),
+            _ => Err("expected http:// or https://, a host and at most a port, such as http://app:8080".into()),
+        }
+    }
+
+    fn show(&self) -> toml::Value {
+        self.0.site().into()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum OriginHost {
+    Auto,
+    Client,
+    Origin,
+    Fixed(String),
+}
+
+impl Scalar for OriginHost {
+    fn parse(text: &str) -> Result<Self, String> {
+        match &text.to_ascii_lowercase()[..] {
+            "auto" => Ok(Self::Auto),
+            "client" => Ok(Self::Client),
+            "origin" => Ok(Self::Origin),
+            host if Url::new(Scheme::Http, host, "/").is_some() => Ok(Self::Fixed(host.into())),
+            _ => Err("expected auto, client, origin or a host name".into()),
+        }
+    }
+
+    fn show(&self) -> toml::Value {
+        match self {
+            Self::Auto => "auto",
+            Self::Client => "client",
+            Self::Origin => "origin",
+            Self::Fixed(host) => host,
+        }
+        .into()
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Parent {
+    pub url: Url,
+    /// A `Proxy-Authorization` value, marked as sensitive so that `Debug` hides it.
+    pub credentials: Option<HeaderValue>,
+}
+
+impl Scalar for Parent {
+    const IS_SECRET: bool = true;
+
+    fn parse(text: &str) -> Result<Self, String> {
+        let expected = "expected http://host:port or http://user:password@host:port";
+        let rest =
+            text.split_once("://").filter(|(scheme, _)| Scheme::parse(scheme) == Some(Scheme::Http)).ok_or(expected)?.1;
+        let (user, host) = rest.rsplit_once('@').map_or((None, rest), |(user, host)| (Some(user), host));
+        let credentials = user.map(|user| {
+            let user: Vec<u8> = percent_encoding::percent_decode_str(user).collect();
+            let mut credentials = value(format!("Basic {}", BASE64_STANDARD.encode(user)));
+            credentials.set_sensitive(true);
+            credentials
+        });
+        Ok(Self { url: Url::new(Scheme::Http, host.trim_end_matches('/'), "/").ok_or(expected)?, credentials })
+    }
+
+    fn show(&self) -> toml::Value {
+        format!("http://{}{}", if self.credentials.is_some() { "(hidden)@" } else { "" }, self.url.authority()).into()
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum LogTarget {
+    Off,
+    Stdout,
+    File(PathBuf),
+}
+
+impl Scalar for LogTarget {
+    fn parse(text: &str) -> Result<Self, String> {
+        Ok(match &text.to_ascii_lowercase()[..] {
+            "" | "off" | "false" => Self::Off,
+            "stdout" | "-" | "true" => Self::Stdout,
+            _ => Self::File(text.into()),
+        })
+    }
+
+    fn show(&self) -> toml::Value {
+        match self {
+            Self::Off => "off".into(),
+            Self::Stdout => "stdout".into(),
+            Self::File(path) => path.show(),
+        }
+    }
+
+    fn anchor(self, folder: &Path) -> Self {
+        if let Self::File(path) = self { Self::File(path.anchor(folder)) } else { self }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum LogFormat {
+    Text,
+    Json,
+}

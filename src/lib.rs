@@ -1,0 +1,36 @@
+//! Tenure is an HTTP caching proxy that keeps what is expensive to fetch again.
+//!
+//! Most people want the `tenure` command. This library is for running it with an eviction policy of
+//! your own: implement [`policy::Policy`], add it to a [`policy::Catalog`], and hand that to
+//! [`main`] for the whole command line, or to a [`Server`] inside your own program.
+
+#![warn(missing_docs)]
+
+pub mod policy;
+
+mod access;
+mod admin;
+mod cli;
+mod clock;
+mod config;
+mod error;
+mod failure;
+mod labels;
+mod patience;
+mod proxy;
+mod semantics;
+mod server;
+mod store;
+mod stream;
+mod telemetry;
+#[cfg(test)]
+mod testing;
+mod text;
+mod upstream;
+mod window;
+
+pub use cli::main;
+pub use clock::Clock;
+pub use config::Settings;
+pub use error::Error;
+pub use server::{Server, ServerBuilder};

@@ -1,0 +1,249 @@
+//! The fetch's side of a miss: ask the origin, and put what it says into the store.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use http::header::{CONTENT_RANGE, IF_RANGE, RANGE, VARY};
+use http::{HeaderMap, Method, StatusCode};
+use http_body_util::BodyExt;
+use hyper::body::Body as _;
+
+use super::inbound::Inbound;
+use super::present::Whole;
+use super::{Proxy, Reply};
+use crate::failure::{Cause, Failure};
+use crate::semantics::cache_status::{CacheStatus, Forward};
+use crate::semantics::fields::members;
+use crate::semantics::storable::{self, Exchange, Storable};
+use crate::semantics::{Refusal, Timing, conditional, range, update};
+use crate::store::{Claim, Company, Description, Fill, Landing, Lookup, Object};
+use crate::telemetry::Outcome;
+use crate::upstream::{Answer, OriginBody};
+
+pub(super) enum Fetched {
+    Stored(Stored),
+    Unstored(Box<Answer>, Refusal),
+}
+
+/// An answer whose body is read from the store. Its head is whole: it is for the client that asked.
+pub(super) struct Stored {
+    whole: Whole,
+    origin_status: StatusCode,
+    /// The body was there already, and the origin confirmed it.
+    confirmed: bool,
+    /// Set if the origin, in confirming it, forbade keeping it.
+    refusal: Option<Refusal>,
+    cost: Duration,
+}
+
+impl Proxy {
+    /// Unless `hopeful`, the client's own conditions go to the origin, since a 304 is then the best outcome.
+    pub(super) async fn fetch(
+        self: &Arc<Self>,
+        request: &Inbound,
+        mut claim: Claim,
+        hopeful: bool,
+    ) -> Result<Fetched, Failure> {
+        loop {
+            let stored = claim
+                .stale()
+                .filter(|stale| stale.freshness().has_validator)
+                .map(|stale| (stale.clone(), stale.headers()));
+            let mut outbound = self.outbound(request)?;
+            outbound.waiters = Some(claim.flight().waiters.clone());
+            if hopeful {
+                conditional::ask_about(&mut outbound.headers, stored.as_ref().map(|(_, headers)| headers));
+            }
+            let answer = self
+                .forward(outbound, None)
+                .await
+                .inspect_err(|failure| claim.land(Landing::Failed(failure.clone())))?;
+
+            let Some((stale, headers)) = stored else { return Ok(self.keep(request, claim, answer)) };
+            let confirmed = match answer.head.status {
+                StatusCode::NOT_MODIFIED => update::confirms(&headers, &answer.head.headers),
+                StatusCode::OK if request.method == Method::HEAD => {
+                    update::describes(&headers, stale.arrived(), &answer.head.headers)
+                }
+                _ => false,
+            };
+            match answer.head.status {
+                _ if confirmed => return self.confirm(request, claim, &stale, headers, &answer),
+                // It is about some other copy, so ask again without conditions.
+                StatusCode::NOT_MODIFIED => claim.discard_stale(),
+                _ => return Ok(self.keep(request, claim, answer)),
+            }
+        }
+    }
+
+    /// Fetches the whole object for the store alone, unless that is being done or seems pointless.
+    pub(super) fn fetch_in_background(self: &Arc<Self>, like: &Inbound) {
+        let mut request = Inbound { method: Method::GET, interim: None, ..like.clone() };
+        request.headers.remove(RANGE);
+        request.headers.remove(IF_RANGE);
+        // One such fetch is enough, however many clients insist on the origin's word.
+        request.demands.no_cache = false;
+        request.demands.max_age = None;
+        if let Lookup::Stale(claim) | Lookup::Absent { claim, .. } =
+            self.store.lookup(&request.query(), Company::Wait { like: None })
+        {
+            self.spawn_fetch(request, claim);
+        }
+    }
+
+    fn spawn_fetch(self: &Arc<Self>, request: Inbound, claim: Claim) {
+        let proxy = self.clone();
+        tokio::spawn(async move { drop(proxy.fetch(&request, claim, true).await) });
+    }
+
+    /// Stores a full answer if it may be, and otherwise lets the waiters go.
+    pub(super) fn keep(self: &Arc<Self>, request: &Inbound, mut claim: Claim, answer: Answer) -> Fetched {
+        let (status, headers) = (answer.head.status, &answer.head.headers);
+        let part = range::carried(headers).filter(|_| status == StatusCode::PARTIAL_CONTENT);
+        // Players open with `bytes=0-`. After `If-Range`, a 206 may lack fields (RFC 9110 §15.3.7).
+        let is_whole = part.as_ref().is_some_and(|(part, length)| {
+            *part == (0..*length)
+                && answer.body.size_hint().exact() == Some(*length)
+                && !request.headers.contains_key(IF_RANGE)
+        });
+        let status_of_whole = if part.is_some() { StatusCode::OK } else { status };
+        let stale_is_better = storable::is_outage(status)
+            && claim.stale().is_some_and(|stale| {
+                stale.freshness().covers_error(&request.demands, 0, request.arrived)
+                    || request.query().takes_while_revalidating(stale)
+            });
+
+        let refusal = match self.assess(request, status_of_whole, headers, answer.timing) {
+            Err(refusal) => refusal,
+            Ok(_) if stale_is_better => Refusal::Status,
+            Ok(_) if request.method == Method::HEAD => Refusal::Head,
+            Ok(_) if part.as_ref().is_some_and(|&(_, length)| !self.store.could_hold(length)) => Refusal::TooLarge,
+            Ok(_) if part.is_some() && !is_whole => Refusal::Partial,
+            Ok(storable) => return self.fill(claim, answer, status_of_whole, &storable),
+        };
+
+        if storable::is_outage(status) {
+            claim.land(Landing::Outage(status));
+        } else if !storable::is_about_the_request(status) && request.method != Method::POST {
+            claim.discard_stale();
+            claim.remember(refusal);
+        }
+        drop(claim);
+        if refusal == Refusal::Partial && part.is_some() {
+            self.fetch_in_background(request);
+        }
+        Fetched::Unstored(Box::new(answer), refusal)
+    }
+
+    fn fill(&self, claim: Claim, mut answer: Answer, status: StatusCode, storable: &Storable) -> Fetched {
+        let part = (status != answer.head.status).then(|| answer.head.headers.remove(CONTENT_RANGE)).flatten();
+        let description = Description::new(status, &answer.head.headers, storable, answer.loopback_only);
+        let cost = answer.body.took();
+        match Fill::start(claim, description, answer.body.size_hint().exact(), cost) {
+            Ok((fill, reader)) => {
+                // A small body has usually come with its head, and then needs no task.
+                let mut pumping = Box::pin(pump(answer.body, fill));
+                if pumping.as_mut().now_or_never().is_none() {
+                    tokio::spawn(pumping);
+                }
+                let whole = Whole { status, headers: answer.head.headers, reader };
+                Fetched::Stored(Stored {
+                    whole,
+                    origin_status: answer.head.status,
+                    confirmed: false,
+                    refusal: None,
+                    cost,
+                })
+            }
+            Err((mut claim, refusal)) => {
+                claim.discard_stale();
+                claim.remember(refusal);
+                answer.head.headers.extend(part.map(|part| (CONTENT_RANGE, part)));
+                Fetched::Unstored(Box::new(answer), refusal)
+            }
+        }
+    }
+
+    /// RFC 9111 §4.3.4: the stored body lives on under the head as the origin has now updated it.
+    fn confirm(
+        &self,
+        request: &Inbound,
+        mut claim: Claim,
+        stale: &Object,
+        mut headers: HeaderMap,
+        answer: &Answer,
+    ) -> Result<Fetched, Failure> {
+        let newer = &answer.head.headers;
+        let varies_as_before = !newer.contains_key(VARY) || members(newer, VARY).eq(members(&headers, VARY));
+        update::merge(&mut headers, newer);
+        let status = stale.description.status;
+        let refusal = match self.assess(request, status, &headers, answer.timing) {
+            Ok(mut storable) => {
+                if varies_as_before {
+                    storable.variant = stale.description.variant.clone();
+                }
+                let loopback_only = answer.loopback_only || stale.description.loopback_only;
+                claim.refresh(stale, Description::new(status, &headers, &storable, loopback_only), answer.body.took());
+                None
+            }
+            Err(refusal) => {
+                claim.discard_stale();
+                Some(refusal)
+            }
+        };
+        let reader = stale.read().ok_or_else(|| Cause::NotCached.because("the stored answer can no longer be read"))?;
+        let whole = Whole { status, headers, reader };
+        Ok(Fetched::Stored(Stored {
+            whole,
+            origin_status: answer.head.status,
+            confirmed: true,
+            refusal,
+            cost: stale.fetch_time(),
+        }))
+    }
+
+    pub(super) fn assess(
+        &self,
+        request: &Inbound,
+        status: StatusCode,
+        response: &HeaderMap,
+        timing: Timing,
+    ) -> Result<Storable, Refusal> {
+        storable::assess(
+            &Exchange { request: &request.headers, demands: &request.demands, status, response, timing },
+            &self.rules,
+        )
+    }
+
+    /// Answers the client whose request made the fetch.
+    pub(super) fn first_use(&self, request: &Inbound, stored: Stored, why: Forward) -> Reply {
+        let Stored { whole, origin_status, confirmed, refusal, cost } = stored;
+        if let Some(failure) = whole.reader.failure() {
+            return Reply::failure(&failure, Some(why));
+        }
+        let size = whole.reader.remaining();
+        let response = whole.answer(request);
+        refusal.into_iter().for_each(|refusal| self.metrics.refusal(refusal));
+        let status = CacheStatus {
+            forward_status: (confirmed || origin_status != response.status()).then_some(origin_status),
+            stored: refusal.is_none(),
+            detail: refusal.map(Refusal::label),
+            ..CacheStatus::forwarded(why)
+        };
+        Reply::new(response, if confirmed { Outcome::Revalidated } else { Outcome::Miss }, status)
+            .about_object(size, cost)
+    }
+}
+
+async fn pump(mut body: OriginBody, mut fill: Fill) {
+    while let Some(frame) = body.frame().await {
+        match frame.map(|frame| frame.into_data()) {
+            Ok(Ok(data)) if fill.append(&data, body.took()).await.is_break() => return,
+            // RFC 9111 §3.1 lets a cache discard trailers.
+            Ok(_) => {}
+            Err(failure) => return fill.fail(failure),
+        }
+    }
+    fill.finish(body.took());
+}

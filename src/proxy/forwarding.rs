@@ -1,0 +1,138 @@
+//! What changes in a request on its way to the origin, and in the answer on its way back.
+
+use std::sync::Arc;
+
+use http::header::{CONNECTION, CONTENT_LENGTH, DATE, EXPECT, FORWARDED, HOST, TE, UPGRADE, VIA};
+use http::{HeaderMap, HeaderName, HeaderValue, Uri, Version};
+use hyper::body::{Body as _, Incoming};
+use hyper::upgrade::OnUpgrade;
+
+use super::Proxy;
+use super::inbound::Inbound;
+use crate::access::{Network, is_loopback};
+use crate::config::OriginHost;
+use crate::failure::{Cause, Failure};
+use crate::semantics::fields::{append_member, value};
+use crate::semantics::target::{Scheme, Url};
+use crate::semantics::{date, hop_by_hop};
+use crate::upstream::{Answer, InterimSink, Outbound, Reach};
+use crate::window::Lineage;
+
+pub(super) const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+const SURROGATE_CAPABILITY: HeaderName = HeaderName::from_static("surrogate-capability");
+
+impl Proxy {
+    /// Where a request is sent, and on whose say.
+    pub(super) fn destination<'a>(&'a self, request: &'a Inbound) -> (&'a Url, Reach) {
+        match &self.origin {
+            Some(origin) => (origin, Reach::Operator),
+            None if is_loopback(request.client) => (&request.url, Reach::LoopbackClient),
+            None => (&request.url, Reach::RemoteClient),
+        }
+    }
+
+    pub(super) fn outbound<'a>(&'a self, request: &'a Inbound) -> Result<Outbound<'a>, Failure> {
+        let (site, reach) = self.destination(request);
+        let mut headers = HeaderMap::with_capacity(request.headers.len() + 8);
+        headers.insert(HOST, value(self.host_for(request, site).to_owned()));
+        for (name, value) in request.headers.iter().filter(|&(name, _)| name != HOST) {
+            headers.append(name, value.clone());
+        }
+        append_member(&mut headers, VIA, self.via(request.version));
+        if self.origin.is_some() {
+            self.describe_client(request, &mut headers);
+        }
+        if let Some(protocol) = &request.upgrade {
+            headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
+            headers.insert(UPGRADE, protocol.clone());
+        } else if request.takes_trailers {
+            headers.insert(CONNECTION, HeaderValue::from_static("te"));
+            headers.insert(TE, HeaderValue::from_static("trailers"));
+        }
+        // RFC 9110 §10.1.1
+        if request.version == Version::HTTP_10 {
+            headers.remove(EXPECT);
+        }
+
+        // These carry the letter case of the field names.
+        let mut extensions = request.extensions.clone();
+        extensions.remove::<OnUpgrade>();
+        let target = if request.about_the_server { "*" } else { request.url.path_and_query() };
+        Ok(Outbound {
+            site,
+            reach,
+            method: request.method.clone(),
+            target: Uri::try_from(target).map_err(|error| Cause::BadRequest.because(error))?,
+            headers,
+            extensions,
+            lineage: Lineage::of(request.url.as_str()),
+            waiters: None,
+            interim: request
+                .interim
+                .clone()
+                .map(|exchange| -> InterimSink { Arc::new(move |status, headers| exchange.send(status, headers)) }),
+        })
+    }
+
+    /// Sends a request, and leaves its answer with end-to-end fields only.
+    pub(super) async fn forward(&self, outbound: Outbound<'_>, body: Option<Incoming>) -> Result<Answer, Failure> {
+        let mut answer = self.upstream.send(outbound, body).await?;
+        let headers = &mut answer.head.headers;
+        let protocol = answer.upgraded.as_ref().and_then(|_| headers.get(UPGRADE).cloned());
+        hop_by_hop::strip(headers);
+        if let Some(protocol) = protocol {
+            headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
+            headers.insert(UPGRADE, protocol);
+        }
+        // The length that was framed is the one to state, however the origin spelled it.
+        match answer.body.size_hint().exact() {
+            Some(0) => {}
+            Some(length) => drop(headers.insert(CONTENT_LENGTH, length.into())),
+            None => drop(headers.remove(CONTENT_LENGTH)),
+        }
+        // RFC 9110 §6.6.1
+        if date::field(headers, DATE).is_none() {
+            headers.insert(DATE, date::format(answer.timing.received));
+        }
+        append_member(headers, VIA, self.via(answer.head.version));
+        Ok(answer)
+    }
+
+    fn host_for<'a>(&'a self, request: &'a Inbound, site: &'a Url) -> &'a str {
+        match &self.origin_host {
+            OriginHost::Auto if site.scheme() == Scheme::Https => site.authority(),
+            OriginHost::Auto | OriginHost::Client => request.url.authority(),
+            OriginHost::Origin => site.authority(),
+            OriginHost::Fixed(host) => host,
+        }
+    }
+
+    /// Origins build links from these fields, and we store the result for everyone. So they are
+    /// written from the cache key, and a client's own claims are dropped.
+    fn describe_client(&self, request: &Inbound, headers: &mut HeaderMap) {
+        if !Network::any(&self.trusted_proxies, request.client) {
+            let is_claim = |name: &&HeaderName| {
+                *name == FORWARDED || (name.as_str().starts_with("x-forwarded-") && *name != X_FORWARDED_FOR)
+            };
+            for name in request.headers.keys().filter(is_claim) {
+                headers.remove(name);
+            }
+        }
+        append_member(headers, X_FORWARDED_FOR, value(request.client.to_string()));
+        headers.insert(X_FORWARDED_HOST, value(request.url.authority().to_owned()));
+        headers.insert(X_FORWARDED_PROTO, HeaderValue::from_static(request.url.scheme().name()));
+        append_member(headers, SURROGATE_CAPABILITY, HeaderValue::from_static("tenure=\"Surrogate/1.0\""));
+    }
+
+    /// RFC 9110 §7.6.3
+    fn via(&self, received: Version) -> HeaderValue {
+        let version = match received {
+            Version::HTTP_10 => "1.0 ",
+            Version::HTTP_2 => "2 ",
+            _ => "1.1 ",
+        };
+        value([version, &self.pseudonym].concat())
+    }
+}

@@ -1,0 +1,153 @@
+//! Checks a client's request and works out what it is for. Nothing ambiguous gets past here.
+
+use std::net::IpAddr;
+
+use http::header::{COOKIE, EXPECT, HOST, RANGE, TE, TRANSFER_ENCODING, VIA};
+use http::{Extensions, HeaderMap, HeaderValue, Method, Uri, Version, request};
+
+use super::forwarding::X_FORWARDED_PROTO;
+use super::interim::Exchange;
+use super::{Client, Proxy};
+use crate::access::{Network, is_loopback};
+use crate::clock::Timestamp;
+use crate::failure::{Cause, Failure};
+use crate::semantics::fields::{has_member, joined, members, value};
+use crate::semantics::target::{Scheme, Url};
+use crate::semantics::{Demands, conditional, hop_by_hop};
+use crate::store::Query;
+
+#[derive(Clone)]
+pub(super) struct Inbound {
+    pub method: Method,
+    pub version: Version,
+    pub url: Url,
+    /// `OPTIONS *`
+    pub about_the_server: bool,
+    /// End-to-end fields only.
+    pub headers: HeaderMap,
+    pub extensions: Extensions,
+    pub demands: Demands,
+    pub upgrade: Option<HeaderValue>,
+    pub takes_trailers: bool,
+    pub client: IpAddr,
+    pub interim: Option<Exchange>,
+    pub arrived: Timestamp,
+}
+
+impl Inbound {
+    pub fn query(&self) -> Query<'_> {
+        Query {
+            key: self.url.as_str(),
+            headers: &self.headers,
+            demands: &self.demands,
+            loopback_client: is_loopback(self.client),
+            arrived: self.arrived,
+        }
+    }
+
+    /// RFC 9110 §14.2: only GET has ranges.
+    pub fn is_ranged(&self) -> bool {
+        self.method == Method::GET && self.headers.contains_key(RANGE)
+    }
+
+    /// Whether a stored response answers it just as it is.
+    pub fn is_plain(&self) -> bool {
+        !self.is_ranged() && !conditional::is_conditional(&self.headers)
+    }
+}
+
+fn bad(why: &str) -> Failure {
+    Cause::BadRequest.because(why)
+}
+
+impl Proxy {
+    pub(super) fn read(&self, client: &Client, head: request::Parts) -> Result<Inbound, Failure> {
+        let request::Parts { method, uri, version, mut headers, extensions, .. } = head;
+        if members(&headers, VIA).any(|hop| hop.ends_with(self.pseudonym.as_bytes())) {
+            return Err(Cause::Loop.because("this request has been through this proxy already"));
+        }
+        if members(&headers, TRANSFER_ENCODING)
+            .enumerate()
+            .any(|(at, coding)| at > 0 || !coding.eq_ignore_ascii_case(b"chunked"))
+        {
+            return Err(Cause::UnsupportedCoding.because("a request's only transfer coding must be chunked"));
+        }
+        if members(&headers, EXPECT).any(|expectation| !expectation.eq_ignore_ascii_case(b"100-continue")) {
+            return Err(Cause::ExpectationFailed.because("the only expectation understood is 100-continue"));
+        }
+        let url = self.locate(client, &method, &uri, version, &headers)?;
+        let upgrade = hop_by_hop::requested_upgrade(&headers).filter(|_| version == Version::HTTP_11);
+        let takes_trailers = has_member(&headers, TE, "trailers");
+        hop_by_hop::strip(&mut headers);
+        // RFC 9113 §8.2.3
+        if version == Version::HTTP_2 && headers.get_all(COOKIE).iter().nth(1).is_some() {
+            headers.insert(COOKIE, value(joined(&headers, COOKIE, b"; ")));
+        }
+        Ok(Inbound {
+            about_the_server: uri.path() == "*",
+            demands: Demands::of(&headers),
+            client: client.address,
+            // RFC 9110 §15.2: an HTTP/1.0 client is sent no 1xx.
+            interim: client.interim.as_ref().filter(|_| version == Version::HTTP_11).map(Exchange::begin),
+            arrived: self.clock.timestamp(),
+            method,
+            version,
+            url,
+            headers,
+            extensions,
+            upgrade,
+            takes_trailers,
+        })
+    }
+
+    /// RFC 9112 §3.2. An absolute target outranks `Host`, which is then written anew from it.
+    fn locate(
+        &self,
+        client: &Client,
+        method: &Method,
+        uri: &Uri,
+        version: Version,
+        headers: &HeaderMap,
+    ) -> Result<Url, Failure> {
+        let mut hosts = headers.get_all(HOST).iter().map(|host| host.to_str().unwrap_or("?"));
+        let (host, target_host) = (hosts.next(), uri.authority().map(|authority| authority.as_str()));
+        let contradicts = |(host, target): (&str, &str)| !host.eq_ignore_ascii_case(target);
+        if hosts.next().is_some() || (version == Version::HTTP_2 && host.zip(target_host).is_some_and(contradicts)) {
+            return Err(bad("the request names more than one Host"));
+        }
+        let path = uri.path_and_query().map_or("", |path| path.as_str());
+        let is_tunnel = method == Method::CONNECT;
+        if (path == "*" && method != Method::OPTIONS) || (!is_tunnel && target_host.is_some() && uri.scheme().is_none())
+        {
+            return Err(bad("the request's target is neither a path nor a URL"));
+        }
+        let malformed = || bad("the request's host must be a name or an address, with at most a port");
+
+        if let Some(origin) = &self.origin {
+            if is_tunnel {
+                return Err(Cause::MethodNotAllowed.because("a reverse proxy opens no tunnels"));
+            }
+            let authority = target_host.or(host).or((version == Version::HTTP_10).then(|| origin.authority()));
+            let authority = authority.ok_or_else(|| bad("the request has no Host"))?;
+            return Url::new(self.scheme_seen_by(client, headers), authority, path).ok_or_else(malformed);
+        }
+
+        let authority = target_host
+            .ok_or_else(|| bad("this is a forward proxy: set it as your proxy, or ask it for a whole URL"))?;
+        let scheme = match uri.scheme_str() {
+            None if uri.port().is_some() => Scheme::Https,
+            None => return Err(bad("CONNECT needs a host and a port")),
+            Some(_) if is_tunnel => return Err(bad("CONNECT needs a host and a port, not a URL")),
+            Some(scheme) => Scheme::parse(scheme).ok_or_else(|| bad("only http and https URLs are proxied"))?,
+        };
+        let url = Url::new(scheme, authority, path).ok_or_else(malformed)?;
+        self.upstream.check_name(&url)?;
+        Ok(url)
+    }
+
+    /// A trusted proxy in front of us may have taken the TLS off.
+    fn scheme_seen_by(&self, client: &Client, headers: &HeaderMap) -> Scheme {
+        let claimed = || Scheme::parse(str::from_utf8(members(headers, X_FORWARDED_PROTO).last()?).ok()?);
+        Network::any(&self.trusted_proxies, client.address).then(claimed).flatten().unwrap_or(client.scheme)
+    }
+}

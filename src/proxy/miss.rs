@@ -1,0 +1,181 @@
+//! The client's side of a miss: wait for another request's fetch if that may serve, or start one.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use http::{HeaderMap, Method, StatusCode};
+
+use super::fetch::Fetched;
+use super::inbound::Inbound;
+use super::present::{self, Whole};
+use super::{Proxy, Reply};
+use crate::failure::{Cause, Failure};
+use crate::semantics::Variant;
+use crate::semantics::cache_status::{CacheStatus, Forward};
+use crate::semantics::range::{self, Selection};
+use crate::semantics::storable::is_outage;
+use crate::store::{Claim, Company, Flight, Landing, Lookup, Object};
+use crate::telemetry::Outcome;
+
+/// How many other fetches a request waits for in vain before it goes on its own.
+const MOST_WAITS: u32 = 2;
+/// A range that starts further than this past what has arrived is fetched on its own.
+const SEEK_AHEAD: u64 = 256 << 10;
+
+/// What came of waiting for another request's fetch.
+enum Waited {
+    Answered(Box<Reply>),
+    /// The answer was another variant, or too old. Others may be in the same position.
+    TryAgain(Variant),
+    GoAlone,
+}
+
+impl Proxy {
+    pub(super) async fn miss(self: &Arc<Self>, request: &Arc<Inbound>) -> Reply {
+        let query = request.query();
+        let (mut waits, mut seen) = (0, None);
+        loop {
+            let company = match waits {
+                MOST_WAITS.. => Company::Alone,
+                _ if request.method == Method::HEAD || request.is_ranged() || request.demands.is_reload() => {
+                    Company::Follow
+                }
+                _ => Company::Wait { like: seen.as_ref() },
+            };
+            let (flight, stale) = match self.store.lookup(&query, company) {
+                Lookup::Fresh(object) => {
+                    self.store.count_hit(&object, self.clock.uptime());
+                    return present::hit(request, &object, self.clock.timestamp(), HeaderMap::new());
+                }
+                Lookup::Filling { flight, stale } => (flight, stale),
+                Lookup::Stale(claim) => return self.revalidate(request, claim).await,
+                Lookup::Uncacheable(claim) => return self.lead(request, claim, Forward::UriMiss, false).await,
+                Lookup::Absent { claim, other_variants } => {
+                    let why = if other_variants { Forward::VaryMiss } else { Forward::UriMiss };
+                    return self.lead(request, claim, why, true).await;
+                }
+            };
+            match self.wait(request, &flight, stale.as_deref()).await {
+                Waited::Answered(reply) => return *reply,
+                Waited::TryAgain(variant) => (waits, seen) = (waits + 1, Some(variant)),
+                Waited::GoAlone => waits = MOST_WAITS,
+            }
+        }
+    }
+
+    async fn revalidate(self: &Arc<Self>, request: &Arc<Inbound>, claim: Claim) -> Reply {
+        let stale = claim.stale().cloned();
+        match stale.as_deref() {
+            Some(stale) if request.query().takes_while_revalidating(stale) => {
+                drop(claim);
+                self.fetch_in_background(request);
+                self.while_revalidating(request, stale)
+            }
+            Some(stale) if stale.freshness().ttl(request.arrived) > 0 => {
+                self.lead(request, claim, Forward::Request, true).await
+            }
+            _ => self.lead(request, claim, Forward::Stale, true).await,
+        }
+    }
+
+    /// Fetches for this request. `hopeful` is false if the answer is unlikely to be stored.
+    async fn lead(self: &Arc<Self>, request: &Arc<Inbound>, claim: Claim, why: Forward, hopeful: bool) -> Reply {
+        let stale = claim.stale().cloned();
+        claim.flight().waiters.fetch_add(1, Relaxed);
+        let fetched = if claim.is_shared() {
+            let (proxy, request) = (self.clone(), request.clone());
+            let task = tokio::spawn(async move { proxy.fetch(&request, claim, hopeful).await });
+            task.await.unwrap_or_else(|_| Err(Cause::ConnectionClosed.because("the fetch was given up")))
+        } else {
+            self.fetch(request, claim, hopeful).await
+        };
+        match fetched {
+            Err(failure) => self.after_failure(request, stale.as_deref(), &failure, why),
+            Ok(Fetched::Unstored(answer, refusal)) => self
+                .instead_of_outage(request, stale.as_deref(), answer.head.status)
+                .unwrap_or_else(|| self.relay(request, *answer, why, refusal)),
+            Ok(Fetched::Stored(stored)) => self.first_use(request, stored, why),
+        }
+    }
+
+    async fn wait(&self, request: &Inbound, flight: &Flight, stale: Option<&Object>) -> Waited {
+        let answered = |reply| Waited::Answered(Box::new(reply));
+        if let Some(stale) = stale.filter(|stale| request.query().takes_while_revalidating(stale)) {
+            return answered(self.while_revalidating(request, stale));
+        }
+        flight.waiters.fetch_add(1, Relaxed);
+        self.upstream.count_follower(self.destination(request).0);
+        let why = if stale.is_some() { Forward::Stale } else { Forward::UriMiss };
+        match flight.landing().await {
+            Landing::Shared(object) if request.query().accepts(object) => {
+                self.follow(request, flight, object, why).map_or(Waited::GoAlone, answered)
+            }
+            Landing::Shared(object) if object.freshness().lifetime > 0 => {
+                Waited::TryAgain(object.description.variant.clone())
+            }
+            Landing::Outage(status) => {
+                self.instead_of_outage(request, stale, *status).map_or(Waited::GoAlone, answered)
+            }
+            Landing::Failed(failure) => answered(self.after_failure(request, stale, failure, why)),
+            Landing::Shared(_) | Landing::Unshared => Waited::GoAlone,
+        }
+    }
+
+    /// `None` if the part that the client wants has gone by, or is a long way off.
+    fn follow(&self, request: &Inbound, flight: &Flight, object: &Object, why: Forward) -> Option<Reply> {
+        if request.is_ranged()
+            && let Selection::Parts(parts) = range::select(&request.headers, object.length()?)
+            && parts.iter().any(|part| part.start > object.arrived() + SEEK_AHEAD)
+        {
+            return None;
+        }
+        let whole = Whole::of(object, self.clock.timestamp(), HeaderMap::new())?;
+        self.store.count_follower(flight, object, self.clock.uptime());
+        let status = CacheStatus { collapsed: true, ..CacheStatus::forwarded(why) };
+        Some(
+            Reply::new(whole.answer(request), Outcome::Collapsed, status)
+                .about_object(object.length(), object.fetch_time()),
+        )
+    }
+
+    fn while_revalidating(&self, request: &Inbound, stale: &Object) -> Reply {
+        self.store.count_hit(stale, self.clock.uptime());
+        self.stale(
+            request,
+            stale,
+            CacheStatus { hit: true, detail: Some("stale-while-revalidate"), ..CacheStatus::default() },
+        )
+    }
+
+    fn instead_of_outage(&self, request: &Inbound, stale: Option<&Object>, status: StatusCode) -> Option<Reply> {
+        let covers =
+            |stale: &&Object| is_outage(status) && stale.freshness().covers_error(&request.demands, 0, request.arrived);
+        let status = CacheStatus {
+            forward_status: Some(status),
+            detail: Some("stale-if-error"),
+            ..CacheStatus::forwarded(Forward::Stale)
+        };
+        Some(self.stale(request, stale.filter(covers)?, status))
+    }
+
+    /// RFC 9111 §4.2.4: a cache that is cut off from the origin may serve what is stale.
+    fn after_failure(&self, request: &Inbound, stale: Option<&Object>, failure: &Failure, why: Forward) -> Reply {
+        match stale {
+            Some(stale)
+                if failure.cause.is_outage()
+                    && stale.freshness().covers_error(&request.demands, self.grace, request.arrived) =>
+            {
+                self.stale(
+                    request,
+                    stale,
+                    CacheStatus { detail: Some(failure.cause.label()), ..CacheStatus::forwarded(why) },
+                )
+            }
+            _ => Reply::failure(failure, Some(why)),
+        }
+    }
+
+    fn stale(&self, request: &Inbound, object: &Object, status: CacheStatus) -> Reply {
+        present::from_store(request, object, self.clock.timestamp(), HeaderMap::new(), Outcome::Stale, status)
+    }
+}

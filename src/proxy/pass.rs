@@ -1,0 +1,148 @@
+//! Requests that the store cannot answer: unsafe methods, uploads, upgrades and tunnels.
+
+use std::sync::Arc;
+
+use http::header::{CONTENT_LOCATION, LOCATION, MAX_FORWARDS};
+use http::{HeaderMap, HeaderName, Method, Response, StatusCode, Version};
+use hyper::body::{Body as _, Incoming};
+use hyper::upgrade::OnUpgrade;
+
+use super::fetch::Fetched;
+use super::inbound::Inbound;
+use super::{Body, Proxy, Reply, Tunnel, present};
+use crate::semantics::cache_status::{CacheStatus, Forward};
+use crate::semantics::fields::number;
+use crate::semantics::target::{Scheme, Url};
+use crate::semantics::{Refusal, conditional};
+use crate::store::{Company, Lookup};
+use crate::stream::Stream;
+use crate::telemetry::Outcome;
+use crate::upstream::Answer;
+
+#[derive(Clone, Copy)]
+pub(super) struct Bypass(Forward, Refusal);
+
+/// Why the store is not even consulted.
+pub(super) fn reason(request: &Inbound, has_body: bool) -> Option<Bypass> {
+    Some(match request.method {
+        Method::GET | Method::HEAD if request.upgrade.is_some() => Bypass(Forward::Bypass, Refusal::Upgrade),
+        // The body is not in the key, and the origin may act on it.
+        Method::GET | Method::HEAD if has_body => Bypass(Forward::Bypass, Refusal::RequestBody),
+        Method::GET | Method::HEAD if conditional::is_for_the_origin(&request.headers) => {
+            Bypass(Forward::Request, Refusal::Precondition)
+        }
+        Method::GET | Method::HEAD => return None,
+        _ => Bypass(Forward::Method, Refusal::Method),
+    })
+}
+
+/// Why a request that could have been a hit leaves the store alone when it is not.
+pub(super) fn reason_after_miss(request: &Inbound) -> Option<Bypass> {
+    request.demands.no_store.then_some(Bypass(Forward::Request, Refusal::RequestNoStore))
+}
+
+impl Proxy {
+    pub(super) async fn pass(
+        self: &Arc<Self>,
+        request: &Inbound,
+        body: Option<Incoming>,
+        Bypass(why, refusal): Bypass,
+    ) -> Reply {
+        // RFC 9110 §7.6.2
+        let hops_left = matches!(request.method, Method::OPTIONS | Method::TRACE)
+            .then(|| number(request.headers.get(MAX_FORWARDS)?.as_bytes()))
+            .flatten();
+        if hops_left == Some(0) {
+            let status = CacheStatus { detail: Some("max-forwards"), ..CacheStatus::default() };
+            return Reply::new(Response::new(Body::EMPTY), Outcome::Local, status);
+        }
+        let forwarded = async {
+            let mut outbound = self.outbound(request)?;
+            if let Some(hops) = hops_left {
+                outbound.headers.insert(MAX_FORWARDS, (hops - 1).into());
+            }
+            self.forward(outbound, body).await
+        };
+        let mut answer = match forwarded.await {
+            Ok(answer) => answer,
+            Err(failure) => return Reply::failure(&failure, Some(why)),
+        };
+        if let Some(origin) = answer.upgraded.take() {
+            return tunnel(request, present::response(answer.head.status, answer.head.headers, Body::EMPTY), origin);
+        }
+        if !request.method.is_safe() && (answer.head.status.is_success() || answer.head.status.is_redirection()) {
+            self.invalidate(&request.url, &answer.head.headers);
+        }
+        if self.answers_later_gets(request, &answer)
+            && let Lookup::Absent { claim, .. } = self.store.lookup(&request.query(), Company::Alone)
+        {
+            return match self.keep(request, claim, answer) {
+                Fetched::Stored(stored) => self.first_use(request, stored, why),
+                Fetched::Unstored(answer, refusal) => self.relay(request, *answer, why, refusal),
+            };
+        }
+        self.relay(request, answer, why, refusal)
+    }
+
+    pub(super) async fn connect(&self, request: &Inbound) -> Reply {
+        let (to, reach) = self.destination(request);
+        match self.upstream.tunnel(to, reach).await {
+            Ok(origin) => tunnel(request, Response::new(Body::EMPTY), origin),
+            Err(failure) => Reply::failure(&failure, Some(Forward::Method)),
+        }
+    }
+
+    /// Streams an answer to the one client that asked, at that client's pace.
+    pub(super) fn relay(&self, request: &Inbound, answer: Answer, why: Forward, refusal: Refusal) -> Reply {
+        self.metrics.refusal(refusal);
+        let Answer { mut head, body, .. } = answer;
+        let mut status = CacheStatus { detail: Some(refusal.label()), ..CacheStatus::forwarded(why) };
+        let would_keep = matches!(refusal, Refusal::TooLarge | Refusal::NoRoom | Refusal::NotAdmitted)
+            && head.status == StatusCode::OK;
+        let (size, cost) = (body.size_hint().exact().filter(|_| would_keep), body.took());
+        // The origin may not have seen the client's conditions.
+        let response = if matches!(request.method, Method::GET | Method::HEAD)
+            && conditional::is_not_modified(&request.headers, head.status, &head.headers)
+        {
+            status.forward_status = Some(head.status);
+            present::not_modified(head.headers)
+        } else {
+            // hyper would write an origin's HTTP/1.0 out as ours, and stop chunking.
+            head.version = Version::HTTP_11;
+            Response::from_parts(head, Body::Relayed(Box::new(body)))
+        };
+        Reply::new(response, Outcome::Pass, status).about_object(size, cost)
+    }
+
+    /// RFC 9111 §4.4. Another site's URLs are left alone, or any origin could empty the store.
+    fn invalidate(&self, url: &Url, response: &HeaderMap) {
+        let named = [LOCATION, CONTENT_LOCATION].map(|name| located(url, response, name));
+        for url in named.iter().flatten().filter(|other| other.authority() == url.authority()).chain([url]) {
+            for scheme in [Scheme::Http, Scheme::Https] {
+                self.store.invalidate(&[scheme.name(), "://", url.authority(), url.path_and_query()].concat());
+            }
+        }
+    }
+
+    /// RFC 9110 §9.3.3: the origin says that its answer to a POST is the resource itself, and for how long.
+    fn answers_later_gets(&self, request: &Inbound, answer: &Answer) -> bool {
+        let Answer { head, timing, .. } = answer;
+        request.method == Method::POST
+            && head.status == StatusCode::OK
+            && !conditional::is_conditional(&request.headers)
+            && located(&request.url, &head.headers, CONTENT_LOCATION).as_ref() == Some(&request.url)
+            && self.assess(request, head.status, &head.headers, *timing).is_ok_and(|storable| storable.explicit)
+    }
+}
+
+fn located(base: &Url, response: &HeaderMap, name: HeaderName) -> Option<Url> {
+    base.join(response.get(name)?.to_str().ok()?)
+}
+
+fn tunnel(request: &Inbound, response: Response<Body>, origin: Stream) -> Reply {
+    let why = if request.method == Method::CONNECT { Forward::Method } else { Forward::Bypass };
+    let mut reply =
+        Reply::new(response, Outcome::Tunnel, CacheStatus { detail: Some("tunnel"), ..CacheStatus::forwarded(why) });
+    reply.tunnel = request.extensions.get::<OnUpgrade>().cloned().map(|client| Box::new(Tunnel { client, origin }));
+    reply
+}

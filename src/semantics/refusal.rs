@@ -1,0 +1,39 @@
+//! The reasons for not storing an answer, shared by `Cache-Status`, the access log and the metrics.
+
+use crate::labels::labels;
+
+labels! {
+    pub(crate) enum Refusal {
+        Method = "method",
+        Head = "head",
+        RequestBody = "request-body",
+        RequestNoStore = "request-no-store",
+        Precondition = "precondition",
+        Upgrade = "upgrade",
+        Authorization = "authorization",
+        NoStore = "no-store",
+        Private = "private",
+        SetCookie = "set-cookie",
+        Vary = "vary",
+        Status = "status",
+        Partial = "partial",
+        NoLifetime = "no-lifetime",
+        EventStream = "event-stream",
+        Trailers = "trailers",
+        TooLarge = "too-large",
+        NoRoom = "no-room",
+        NotAdmitted = "not-admitted",
+        Invalidated = "invalidated",
+    }
+}
+
+impl Refusal {
+    /// Whether the next fetch of the same URL is likely to be refused as well.
+    pub fn is_lasting(self) -> bool {
+        use Refusal::*;
+        matches!(
+            self,
+            Authorization | NoStore | Private | SetCookie | Vary | NoLifetime | EventStream | Trailers | TooLarge
+        )
+    }
+}

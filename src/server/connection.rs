@@ -1,0 +1,224 @@
+//! One client connection, from accept to close.
+
+use std::future::poll_fn;
+use std::net::IpAddr;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use http_body_util::BodyExt;
+use hyper::server::conn::{http1, http2};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::service::TowerToHyperService;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::either::Either;
+
+use super::limits::Permit;
+use super::socket::{Socket, Transport};
+use super::watchdog::{Activity, Phase, Watchdog};
+use super::{Shared, layers};
+use crate::config::Settings;
+use crate::failure::{Cause, Failure};
+use crate::proxy::{Client, Reply};
+use crate::semantics::target::Scheme;
+use crate::stream::Duplex;
+use crate::telemetry::Count;
+
+/// A closing connection is read from until it has been quiet this long, and at most `LINGER` in all.
+const LINGER_QUIET: Duration = Duration::from_secs(1);
+const LINGER: Duration = Duration::from_secs(30);
+/// How long an idle HTTP/2 client has to acknowledge that we are going away.
+const GOAWAY_GRACE: Duration = Duration::from_millis(200);
+
+pub(super) struct Protocols {
+    http1: http1::Builder,
+    http2: http2::Builder<TokioExecutor>,
+}
+
+impl Protocols {
+    pub fn new(settings: &Settings) -> Self {
+        let head_size = settings.max_head_size.0 as usize;
+        let mut http1 = http1::Builder::new();
+        http1
+            .half_close(true)
+            .header_read_timeout(None)
+            .max_headers(settings.max_header_fields.get() as usize)
+            .max_header_size(head_size)
+            .max_buf_size(head_size.max(256 << 10))
+            .title_case_headers(true)
+            .preserve_header_case(!settings.is_reverse());
+        let mut http2 = http2::Builder::new(TokioExecutor::new());
+        http2.max_header_list_size(head_size as u32).max_send_buf_size(64 << 10);
+        Self { http1, http2 }
+    }
+}
+
+/// What the requests on one connection have in common.
+pub(super) struct Session {
+    pub shared: Arc<Shared>,
+    pub client: Client,
+    pub activity: Arc<Activity>,
+}
+
+enum Ending {
+    Closed(hyper::Result<()>),
+    TimedOut(Phase),
+    /// The server is stopping, and this connection has nothing under way.
+    Dismissed,
+}
+
+pub(super) fn start(shared: &Arc<Shared>, stream: TcpStream, address: IpAddr, acceptor: Option<TlsAcceptor>) {
+    shared.metrics.add(Count::Connections, 1);
+    match (shared.limits.admit(address), acceptor) {
+        (Ok(permit), None) => {
+            drop(shared.tasks.spawn(serve_http1(shared.clone(), Either::Left(stream), address, Scheme::Http, permit)))
+        }
+        (Ok(permit), Some(acceptor)) => {
+            drop(shared.tasks.spawn(serve_tls(shared.clone(), acceptor, stream, address, permit)))
+        }
+        (Err(failure), acceptor) => {
+            shared.metrics.failure(failure.cause);
+            if let Some(turn) = shared.limits.turn_to_refuse() {
+                tokio::spawn(timeout(2 * LINGER_QUIET, async move {
+                    match acceptor {
+                        None => refuse(stream, &failure).await,
+                        Some(acceptor) => {
+                            refuse(super::tls::http1_only(&acceptor).accept(stream).await.ok()?, &failure).await
+                        }
+                    }
+                    Some(turn)
+                }));
+            }
+        }
+    }
+}
+
+async fn serve_tls(shared: Arc<Shared>, acceptor: TlsAcceptor, stream: TcpStream, address: IpAddr, permit: Permit) {
+    let handshake = Box::pin(timeout(shared.settings.head_timeout.0, acceptor.accept(stream)));
+    let stream = match shared.stopping.run_until_cancelled(handshake).await.map(|result| result?) {
+        Some(Ok(stream)) => stream,
+        Some(Err(error)) => return note_error(&shared, address, &error),
+        None => return,
+    };
+    let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+    let transport = Either::Right(Box::new(stream) as _);
+    if is_http2 {
+        Box::pin(serve_http2(shared, transport, address, permit)).await;
+    } else {
+        Box::pin(serve_http1(shared, transport, address, Scheme::Https, permit)).await;
+    }
+}
+
+async fn serve_http1(shared: Arc<Shared>, transport: Transport, address: IpAddr, scheme: Scheme, permit: Permit) {
+    let client = Client { address, scheme, interim: Some(Arc::default()) };
+    let (session, socket) = open(shared, client, transport, permit, false);
+    let service = TowerToHyperService::new(layers::stack(&session));
+    let mut connection = session.shared.protocols.http1.serve_connection(socket, service).with_upgrades();
+    let ending = supervise(&session, Pin::new(&mut connection), |connection| connection.graceful_shutdown()).await;
+
+    // There are no parts if a tunnel has taken the socket.
+    let Some(socket) = connection.into_parts().map(|parts| parts.io.into_inner()) else { return };
+    match ending {
+        Ending::Closed(Ok(())) => Box::pin(close_gently(socket)).await,
+        Ending::Closed(Err(error)) if error.is_parse() => {
+            note_error(&session.shared, address, &error);
+            Box::pin(close_gently(socket)).await;
+        }
+        Ending::TimedOut(Phase::ReadingHead) => {
+            let failure = Cause::RequestTimeout.because("the request's head took too long to arrive");
+            session.shared.metrics.failure(failure.cause);
+            let _ = Box::pin(timeout(LINGER_QUIET, refuse(socket, &failure))).await;
+        }
+        Ending::TimedOut(Phase::Stalled) => socket.abort(),
+        Ending::Closed(Err(_)) if session.activity.ends_at_close() => socket.abort(),
+        Ending::Closed(Err(_)) | Ending::TimedOut(_) | Ending::Dismissed => {}
+    }
+}
+
+async fn serve_http2(shared: Arc<Shared>, transport: Transport, address: IpAddr, permit: Permit) {
+    let (session, socket) =
+        open(shared, Client { address, scheme: Scheme::Https, interim: None }, transport, permit, true);
+    let service = TowerToHyperService::new(layers::stack(&session));
+    let mut connection = pin!(session.shared.protocols.http2.serve_connection(socket, service));
+    match supervise(&session, connection.as_mut(), |connection| connection.graceful_shutdown()).await {
+        Ending::Closed(Err(error)) => note_error(&session.shared, address, &error),
+        Ending::TimedOut(Phase::Idle) | Ending::Dismissed => {
+            connection.as_mut().graceful_shutdown();
+            let _ = timeout(GOAWAY_GRACE, connection).await;
+        }
+        Ending::Closed(Ok(())) | Ending::TimedOut(_) => {}
+    }
+}
+
+fn open(
+    shared: Arc<Shared>,
+    client: Client,
+    transport: Transport,
+    permit: Permit,
+    multiplexed: bool,
+) -> (Arc<Session>, TokioIo<Socket>) {
+    let activity = Arc::new(Activity::new(multiplexed));
+    let socket = Socket::new(transport, activity.clone(), client.interim.clone(), permit);
+    (Arc::new(Session { shared, client, activity }), TokioIo::new(socket))
+}
+
+/// Drives a connection until it ends or overstays, and winds it down when the server stops.
+async fn supervise<C: Future<Output = hyper::Result<()>>>(
+    session: &Session,
+    mut connection: Pin<&mut C>,
+    wind_down: impl Fn(Pin<&mut C>),
+) -> Ending {
+    let Session { shared, activity, .. } = session;
+    let mut watchdog = Watchdog::new(&shared.settings);
+    // A token of its own, because polling one takes its lock.
+    let mut stop = pin!(shared.stopping.child_token().cancelled_owned());
+    let mut stopping = false;
+    poll_fn(|cx| {
+        if let Poll::Ready(result) = connection.as_mut().poll(cx) {
+            return Poll::Ready(Ending::Closed(result));
+        }
+        if !stopping && stop.as_mut().poll(cx).is_ready() {
+            if matches!(activity.phase(), Phase::Idle | Phase::ReadingHead) {
+                return Poll::Ready(Ending::Dismissed);
+            }
+            stopping = true;
+            wind_down(connection.as_mut());
+            cx.waker().wake_by_ref();
+        }
+        watchdog.poll_expired(activity, cx).map(Ending::TimedOut)
+    })
+    .await
+}
+
+/// Answers outside hyper, on a connection that has no request to answer.
+async fn refuse(mut stream: impl Duplex, failure: &Failure) {
+    let (head, body) = Reply::failure(failure, None).response.into_parts();
+    let body = body.collect().await.unwrap_or_default().to_bytes();
+    let mut answer =
+        format!("HTTP/1.1 {}\r\nconnection: close\r\ncontent-length: {}\r\n", head.status, body.len()).into_bytes();
+    for (name, value) in &head.headers {
+        answer.extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
+    }
+    if stream.write_all(&[&answer[..], b"\r\n", &body].concat()).await.is_ok() {
+        close_gently(stream).await;
+    }
+}
+
+/// RFC 9112 §9.6: closing with input unread sends a reset, which can destroy our last answer.
+async fn close_gently(mut stream: impl Duplex) {
+    let draining = async {
+        let _ = stream.shutdown().await;
+        let mut scrap = vec![0; 16 << 10];
+        while let Ok(Ok(1..)) = timeout(LINGER_QUIET, stream.read(&mut scrap)).await {}
+    };
+    let _ = timeout(LINGER, draining).await;
+}
+
+fn note_error(shared: &Shared, client: IpAddr, error: &dyn std::error::Error) {
+    shared.metrics.add(Count::ConnectionErrors, 1);
+    tracing::debug!(%client, "connection failed: {error}");
+}

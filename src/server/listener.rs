@@ -1,0 +1,103 @@
+//! Binds the ports and accepts connections on them.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use socket2::SockRef;
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::Semaphore;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+
+use super::{Addresses, Shared, connection};
+use crate::admin::Admin;
+use crate::config::Settings;
+use crate::error::{Context, Error};
+
+const BACKLOG: u32 = 4096;
+/// The pause after a failed accept. With no descriptors left, trying again at once would spin.
+const BACK_OFF: Duration = Duration::from_millis(100);
+const MOST_ADMIN_CONNECTIONS: usize = 128;
+
+pub(super) struct Listeners {
+    plain: Vec<TcpListener>,
+    tls: Vec<TcpListener>,
+    admin: Option<TcpListener>,
+}
+
+impl Listeners {
+    pub fn bind(settings: &Settings) -> Result<Self, Error> {
+        let all = |setting: &str, addresses: &[SocketAddr]| -> Result<Vec<_>, Error> {
+            // `[::]` takes IPv4 too, unless that has a listener of its own.
+            let has_v4 = |port| addresses.iter().any(|other| other.is_ipv4() && other.port() == port);
+            let one = |&address: &SocketAddr| {
+                bind(address, has_v4(address.port())).context(format_args!("cannot listen on {address} (--{setting})"))
+            };
+            addresses.iter().map(one).collect()
+        };
+        Ok(Self {
+            plain: all("listen", &settings.listen)?,
+            tls: all("tls-listen", &settings.tls_listen)?,
+            admin: all("admin", settings.admin.as_slice())?.pop(),
+        })
+    }
+
+    pub fn addresses(&self) -> Addresses {
+        let all = |listeners: &[TcpListener]| listeners.iter().flat_map(TcpListener::local_addr).collect::<Vec<_>>();
+        Addresses { plain: all(&self.plain), tls: all(&self.tls), admin: all(self.admin.as_slice()).pop() }
+    }
+
+    pub fn serve(self, shared: &Arc<Shared>, acceptor: Option<TlsAcceptor>, admin: Admin, running: &CancellationToken) {
+        let plain = self.plain.into_iter().map(|listener| (listener, None));
+        for (listener, acceptor) in plain.chain(self.tls.into_iter().map(|listener| (listener, acceptor.clone()))) {
+            let for_each = shared.clone();
+            let accepting = accept_forever(listener, move |stream, client| {
+                connection::start(&for_each, stream, client, acceptor.clone())
+            });
+            shared.tasks.spawn(shared.stopping.clone().run_until_cancelled_owned(accepting));
+        }
+        if let Some(listener) = self.admin {
+            let (admin, places) = (Arc::new(admin), Arc::new(Semaphore::new(MOST_ADMIN_CONNECTIONS)));
+            let accepting = accept_forever(listener, move |stream, _| {
+                if let Ok(place) = places.clone().try_acquire_owned() {
+                    let serving = admin.clone().serve(stream);
+                    tokio::spawn(async move { (serving.await, place) });
+                }
+            });
+            tokio::spawn(running.clone().run_until_cancelled_owned(accepting));
+        }
+    }
+}
+
+fn bind(address: SocketAddr, v6_only: bool) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+    if address.is_ipv6() {
+        SockRef::from(&socket).set_only_v6(v6_only)?;
+    }
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
+async fn accept_forever(listener: TcpListener, mut start: impl FnMut(TcpStream, IpAddr)) {
+    let mut failing = false;
+    loop {
+        match listener.accept().await {
+            Ok((stream, peer)) => {
+                failing = false;
+                if stream.set_nodelay(true).is_ok() {
+                    start(stream, peer.ip().to_canonical());
+                }
+            }
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                if !std::mem::replace(&mut failing, true) {
+                    tracing::warn!("cannot accept connections: {error}");
+                }
+                tokio::time::sleep(BACK_OFF).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! A client's connection as hyper sees it. It reports to the watchdog, slips interim answers in
+//! between hyper's own, and holds the connection's place in the limits, also as a tunnel.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, Bytes};
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio_util::either::Either;
+
+use super::limits::Permit;
+use super::watchdog::Activity;
+use crate::proxy::Interim;
+use crate::stream::Stream;
+
+/// Plain TCP, or something that has an end of its own to signal, such as TLS.
+pub(super) type Transport = Either<TcpStream, Stream>;
+
+pub(super) struct Socket {
+    transport: Transport,
+    activity: Arc<Activity>,
+    interim: Option<Arc<Interim>>,
+    unwritten_interim: Bytes,
+    _permit: Permit,
+}
+
+impl Socket {
+    pub fn new(transport: Transport, activity: Arc<Activity>, interim: Option<Arc<Interim>>, permit: Permit) -> Self {
+        Self { transport, activity, interim, unwritten_interim: Bytes::new(), _permit: permit }
+    }
+
+    /// Closes in a way that cannot be taken for the end of a body.
+    pub fn abort(self) {
+        if let Either::Left(tcp) = &self.transport {
+            let _ = SockRef::from(tcp).set_linger(Some(std::time::Duration::ZERO));
+        }
+    }
+
+    fn write(&mut self, cx: &mut Context<'_>, bufs: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
+        let written = Pin::new(&mut self.transport).poll_write_vectored(cx, bufs);
+        self.activity.wrote(written.is_pending());
+        written
+    }
+
+    fn poll_finish_interim(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.unwritten_interim.is_empty() {
+            match ready!(self.write(cx, &[IoSlice::new(&self.unwritten_interim.clone())]))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => self.unwritten_interim.advance(written),
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        ready!(Pin::new(&mut self.transport).poll_read(cx, buf))?;
+        self.activity.read();
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(buf)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        ready!(self.poll_finish_interim(cx))?;
+        self.write(cx, bufs)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    /// hyper flushes only when its own buffer is empty, so this is a boundary between answers.
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.poll_finish_interim(cx))?;
+        if let Some(interim) = self.interim.as_ref().and_then(|interim| interim.take()) {
+            self.unwritten_interim = interim;
+            ready!(self.poll_finish_interim(cx))?;
+        }
+        let flushed = Pin::new(&mut self.transport).poll_flush(cx);
+        self.activity.flushed(flushed.is_pending());
+        flushed
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.transport).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,147 @@
+//! The timeouts of a client connection: idle, in the middle of a head, or not reading its answer.
+//!
+//! The socket and the requests note what happens in an [`Activity`]. One timer for the connection
+//! looks at it, and is never moved on account of a request.
+
+use std::pin::Pin;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use tokio::time::{Instant, Sleep, sleep};
+
+use crate::config::Settings;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Phase {
+    Idle,
+    ReadingHead,
+    /// The wait is for an origin or an upload, which have timeouts of their own.
+    Busy,
+    /// The client is not taking what we have for it.
+    Stalled,
+}
+
+#[derive(Default)]
+pub(super) struct Activity {
+    /// HTTP/2, where traffic on the socket may be mere pings and so is no sign of progress.
+    pub multiplexed: bool,
+    open_requests: AtomicU32,
+    /// Bodies that have given HTTP/2 a frame and not been asked for the next.
+    parked_bodies: AtomicU32,
+    progress: AtomicU32,
+    head_begun: AtomicBool,
+    write_blocked: AtomicBool,
+    /// The client would take a clean close for the end of the body.
+    ends_at_close: AtomicBool,
+}
+
+impl Activity {
+    pub fn new(multiplexed: bool) -> Self {
+        Self { multiplexed, ..Self::default() }
+    }
+
+    pub fn read(&self) {
+        if !self.multiplexed && self.open_requests.load(Relaxed) == 0 {
+            self.head_begun.store(true, Relaxed);
+        }
+    }
+
+    pub fn wrote(&self, blocked: bool) {
+        self.write_blocked.store(blocked, Relaxed);
+        if !blocked && !self.multiplexed {
+            self.advance();
+        }
+    }
+
+    pub fn flushed(&self, blocked: bool) {
+        self.write_blocked.store(blocked, Relaxed);
+    }
+
+    pub fn open_request(&self, ends_at_close: bool) {
+        self.open_requests.fetch_add(1, Relaxed);
+        self.head_begun.store(false, Relaxed);
+        self.ends_at_close.store(ends_at_close, Relaxed);
+    }
+
+    pub fn close_request(&self) {
+        self.open_requests.fetch_sub(1, Relaxed);
+        self.advance();
+    }
+
+    pub fn park_body(&self) {
+        self.parked_bodies.fetch_add(1, Relaxed);
+    }
+
+    pub fn unpark_body(&self) {
+        self.parked_bodies.fetch_sub(1, Relaxed);
+        self.advance();
+    }
+
+    pub fn ends_at_close(&self) -> bool {
+        self.ends_at_close.load(Relaxed)
+    }
+
+    pub fn phase(&self) -> Phase {
+        if self.write_blocked.load(Relaxed) || self.parked_bodies.load(Relaxed) > 0 {
+            Phase::Stalled
+        } else if self.open_requests.load(Relaxed) > 0 {
+            Phase::Busy
+        } else if self.head_begun.load(Relaxed) {
+            Phase::ReadingHead
+        } else {
+            Phase::Idle
+        }
+    }
+
+    /// Only a change matters, so a count lost to a race does not.
+    fn advance(&self) {
+        self.progress.store(self.progress.load(Relaxed).wrapping_add(1), Relaxed);
+    }
+}
+
+pub(super) struct Watchdog {
+    idle: Duration,
+    head: Duration,
+    stall: Duration,
+    seen: (Phase, u32),
+    since: Instant,
+    /// Never set further off than the shortest limit, so that no change of phase outruns it.
+    timer: Pin<Box<Sleep>>,
+}
+
+impl Watchdog {
+    pub fn new(settings: &Settings) -> Self {
+        let (idle, head, stall) = (settings.idle_timeout.0, settings.head_timeout.0, settings.client_timeout.0);
+        Self {
+            idle,
+            head,
+            stall,
+            seen: (Phase::Idle, 0),
+            since: Instant::now(),
+            timer: Box::pin(sleep(idle.min(head).min(stall))),
+        }
+    }
+
+    /// Call each time the connection has been polled. Ready with the phase that lasted too long.
+    pub fn poll_expired(&mut self, activity: &Activity, cx: &mut Context<'_>) -> Poll<Phase> {
+        let seen = (activity.phase(), activity.progress.load(Relaxed));
+        if seen != self.seen {
+            (self.seen, self.since) = (seen, Instant::now());
+        }
+        loop {
+            ready!(self.timer.as_mut().poll(cx));
+            let limit = match seen.0 {
+                Phase::Idle => self.idle,
+                Phase::ReadingHead => self.head,
+                Phase::Stalled => self.stall,
+                Phase::Busy => Duration::MAX,
+            };
+            let left = limit.saturating_sub(self.since.elapsed());
+            if left.is_zero() {
+                return Poll::Ready(seen.0);
+            }
+            self.timer.as_mut().reset(Instant::now() + left.min(self.idle).min(self.head).min(self.stall));
+        }
+    }
+}

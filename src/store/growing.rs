@@ -1,0 +1,214 @@
+//! A body that one writer appends to while any number of followers read it at their own pace.
+//!
+//! Bytes are copied into exact-size blocks, each of which carries its charge for as long as anyone
+//! holds a slice of it. Followers share full blocks and copy from the unfinished one.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use slab::Slab;
+
+use super::budget::Charge;
+use super::content::Content;
+use crate::failure::Failure;
+
+pub(super) const BLOCK: u64 = 256 << 10;
+
+struct Block {
+    data: Box<[u8]>,
+    _charge: Charge,
+}
+
+impl AsRef<[u8]> for Block {
+    fn as_ref(&self) -> &[u8] {
+        &self.data
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Growing {
+    length: Option<u64>,
+    state: Mutex<State>,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    blocks: VecDeque<Bytes>,
+    /// How many blocks have been let go from the front.
+    discarded: u64,
+    tail: Vec<u8>,
+    written: u64,
+    /// What followers may read. The last bytes are held back until the body is in the store, so
+    /// that a client who has them all finds it there.
+    visible: u64,
+    /// The fetch time, or why the rest will never come.
+    end: Option<Result<Duration, Failure>>,
+    followers: Slab<Place>,
+    writer: Option<Waker>,
+}
+
+#[derive(Debug, Default)]
+struct Place {
+    position: u64,
+    waker: Option<Waker>,
+}
+
+impl State {
+    fn reveal(&mut self) {
+        self.visible = self.written;
+        self.followers.iter_mut().filter_map(|(_, place)| place.waker.take()).for_each(Waker::wake);
+    }
+
+    fn wake_writer(&mut self) {
+        if let Some(writer) = self.writer.take() {
+            writer.wake();
+        }
+    }
+
+    fn seal_tail(&mut self, credit: &mut Charge) {
+        let tail = std::mem::take(&mut self.tail);
+        // Shrinking in place would leave the allocator holding the larger size.
+        let data: Box<[u8]> = if tail.len() == tail.capacity() { tail.into() } else { tail[..].into() };
+        self.blocks.push_back(Bytes::from_owner(Block { _charge: credit.split(data.len() as u64), data }));
+    }
+}
+
+/// The memory that a body of no stated length takes once `written` bytes have come.
+pub(super) fn footprint(written: u64) -> u64 {
+    match written % BLOCK {
+        0 => written,
+        tail => written - tail + tail.next_power_of_two(),
+    }
+}
+
+impl Growing {
+    pub fn new(length: Option<u64>) -> Arc<Self> {
+        Arc::new(Self { length, state: Mutex::default() })
+    }
+
+    pub fn length(&self) -> Option<u64> {
+        self.length
+    }
+
+    pub fn arrived(&self) -> u64 {
+        self.state.lock().written
+    }
+
+    pub fn follow(self: &Arc<Self>) -> Option<Follower> {
+        let mut state = self.state.lock();
+        let intact = state.discarded == 0 && !matches!(state.end, Some(Err(_)));
+        intact.then(|| Follower { growing: self.clone(), place: state.followers.insert(Place::default()) })
+    }
+
+    /// Each block that this fills takes its charge from `credit`.
+    pub fn append(&self, mut data: &[u8], credit: &mut Charge) {
+        let mut state = self.state.lock();
+        while !data.is_empty() {
+            let held = state.tail.len();
+            let (piece, rest) = data.split_at(data.len().min(BLOCK as usize - held));
+            let filled = held + piece.len();
+            let capacity = match self.length {
+                Some(length) => length.saturating_sub(state.written - held as u64).min(BLOCK) as usize,
+                None => filled.next_power_of_two(),
+            };
+            state.tail.reserve_exact(capacity.max(filled) - held);
+            state.tail.extend_from_slice(piece);
+            state.written += piece.len() as u64;
+            if filled as u64 == BLOCK {
+                state.seal_tail(credit);
+            }
+            data = rest;
+        }
+        if Some(state.written) != self.length {
+            state.reveal();
+        }
+    }
+
+    /// The whole body, once all of it has been appended and none discarded.
+    pub fn seal(&self, credit: &mut Charge) -> Content {
+        let mut state = self.state.lock();
+        if !state.tail.is_empty() {
+            state.seal_tail(credit);
+        }
+        match state.blocks.len() {
+            0 | 1 => Content::Small(state.blocks.front().cloned().unwrap_or_default()),
+            _ => Content::Blocks(state.blocks.iter().cloned().collect()),
+        }
+    }
+
+    /// Only the first ending counts.
+    pub fn end(&self, ending: impl FnOnce() -> Result<Duration, Failure>) {
+        let mut state = self.state.lock();
+        if state.end.is_none() {
+            state.end = Some(ending());
+            state.reveal();
+        }
+    }
+
+    /// For a body that will not be stored: lets go of what every follower has read, then waits until
+    /// the fastest wants more and the slowest is within `lag` bytes. False if all have left.
+    pub fn poll_demand(&self, lag: u64, cx: &mut Context<'_>) -> Poll<bool> {
+        let mut state = self.state.lock();
+        let positions = || state.followers.iter().map(|(_, place)| place.position);
+        let (Some(slowest), Some(fastest)) = (positions().min(), positions().max()) else {
+            return Poll::Ready(false);
+        };
+        while state.discarded < slowest / BLOCK {
+            state.blocks.pop_front();
+            state.discarded += 1;
+        }
+        if state.written - fastest <= BLOCK && state.written - slowest <= lag.max(BLOCK) {
+            return Poll::Ready(true);
+        }
+        state.writer = Some(cx.waker().clone());
+        Poll::Pending
+    }
+}
+
+pub(super) struct Follower {
+    growing: Arc<Growing>,
+    place: usize,
+}
+
+impl Follower {
+    /// The bytes from `position` on, as far as one block goes.
+    pub fn poll_at(&self, position: u64, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Failure>>> {
+        let mut state = self.growing.state.lock();
+        if position >= state.visible {
+            return match &state.end {
+                Some(ending) => Poll::Ready(ending.clone().err().map(Err)),
+                None => {
+                    state.followers[self.place].waker = Some(cx.waker().clone());
+                    Poll::Pending
+                }
+            };
+        }
+        let offset = (position % BLOCK) as usize;
+        let end = (offset as u64 + state.visible - position).min(BLOCK) as usize;
+        let chunk = match state.blocks.get((position / BLOCK - state.discarded) as usize) {
+            Some(block) => block.slice(offset..end),
+            None => Bytes::copy_from_slice(&state.tail[offset..end]),
+        };
+        state.followers[self.place].position = position + chunk.len() as u64;
+        state.wake_writer();
+        Poll::Ready(Some(Ok(chunk)))
+    }
+
+    /// The body's length and fetch time, or its failure, once it has ended.
+    pub fn ending(&self) -> Option<Result<(u64, Duration), Failure>> {
+        let state = self.growing.state.lock();
+        Some(state.end.clone()?.map(|took| (state.written, took)))
+    }
+}
+
+impl Drop for Follower {
+    fn drop(&mut self) {
+        let mut state = self.growing.state.lock();
+        state.followers.remove(self.place);
+        state.wake_writer();
+    }
+}

@@ -1,0 +1,69 @@
+//! Header fields packed into one exact-size buffer.
+//!
+//! A `HeaderMap` spends about a hundred bytes on each field, and its values keep a connection's
+//! whole read buffer alive.
+
+use bytes::{Buf, BufMut, Bytes};
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+
+/// Names that are stored as their place in this table. Any other is spelled out after `SPELLED`.
+static COMMON: [HeaderName; 16] = [
+    header::DATE,
+    header::CONTENT_TYPE,
+    header::CACHE_CONTROL,
+    header::ETAG,
+    header::LAST_MODIFIED,
+    header::SERVER,
+    header::VIA,
+    header::ACCEPT_RANGES,
+    header::VARY,
+    header::EXPIRES,
+    header::CONTENT_ENCODING,
+    header::ACCESS_CONTROL_ALLOW_ORIGIN,
+    header::STRICT_TRANSPORT_SECURITY,
+    header::X_CONTENT_TYPE_OPTIONS,
+    header::CONTENT_SECURITY_POLICY,
+    header::X_FRAME_OPTIONS,
+];
+const SPELLED: u8 = u8::MAX;
+
+#[derive(Clone, Debug)]
+pub(super) struct PackedHead(Box<[u8]>);
+
+impl PackedHead {
+    pub fn new<'a>(fields: impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)>) -> Self {
+        let mut packed = Vec::with_capacity(512);
+        for (name, value) in fields {
+            let place = COMMON.iter().position(|common| common == name);
+            packed.put_u8(place.map_or(SPELLED, |place| place as u8));
+            let spelled = place.is_none().then(|| name.as_str().as_bytes());
+            for text in spelled.into_iter().chain([value.as_bytes()]) {
+                packed.put_uint(text.len() as u64, 3);
+                packed.put_slice(text);
+            }
+        }
+        Self(packed[..].into())
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn unpack_into(&self, headers: &mut HeaderMap) {
+        // The values share a copy, so that threads serving one object share no reference count.
+        let mut rest = Bytes::copy_from_slice(&self.0);
+        let text = |rest: &mut Bytes| {
+            let length = rest.get_uint(3);
+            rest.split_to(length as usize)
+        };
+        while rest.has_remaining() {
+            let name = match COMMON.get(usize::from(rest.get_u8())) {
+                Some(common) => Ok(common.clone()),
+                None => HeaderName::from_lowercase(&text(&mut rest)),
+            };
+            if let (Ok(name), Ok(value)) = (name, HeaderValue::from_maybe_shared(text(&mut rest))) {
+                headers.append(name, value);
+            }
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! What the store has for a request.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use dashmap::mapref::entry::Entry;
+use http::HeaderMap;
+
+use super::{Claim, Flight, Landing, Object, Store};
+use crate::clock::Timestamp;
+use crate::semantics::{Demands, Variant};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Query<'a> {
+    pub key: &'a str,
+    pub headers: &'a HeaderMap,
+    pub demands: &'a Demands,
+    pub loopback_client: bool,
+    /// When the request came. What was fresh then may answer it, however long it has waited since.
+    pub arrived: Timestamp,
+}
+
+impl Query<'_> {
+    /// Whether `object` is for this request, fresh or not.
+    pub fn selects(&self, object: &Object) -> bool {
+        let description = &object.description;
+        (self.loopback_client || !description.loopback_only)
+            // What an anonymous client was told may not be what this one would be.
+            && (!self.demands.authorized || description.freshness.shareable)
+            && description.variant.matches(self.headers)
+    }
+
+    pub fn accepts(&self, object: &Object) -> bool {
+        self.selects(object) && self.finds_fresh(object)
+    }
+
+    pub fn finds_fresh(&self, object: &Object) -> bool {
+        object.freshness().satisfies(self.demands, self.arrived)
+    }
+
+    pub fn takes_while_revalidating(&self, object: &Object) -> bool {
+        object.freshness().serves_while_revalidating(self.demands, self.arrived)
+    }
+
+    /// Equal for requests that are likely to be given the same answer, if it varies as `like` does.
+    fn group(&self, like: Option<&Variant>) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        (self.loopback_client, self.demands.authorized).hash(&mut hasher);
+        if let Some(variant) = like {
+            variant.hash_request(self.headers, &mut hasher);
+        }
+        hasher.finish()
+    }
+}
+
+/// How far a request that misses will rely on other requests' fetches.
+#[derive(Clone, Copy)]
+pub(crate) enum Company<'a> {
+    /// It waits for another's answer, and others may wait for its own. `like` is a variant that it
+    /// has seen and could not use.
+    Wait {
+        like: Option<&'a Variant>,
+    },
+    /// It reads a body that is already arriving, but waits for no head.
+    Follow,
+    Alone,
+}
+
+pub(crate) enum Lookup {
+    Fresh(Arc<Object>),
+    /// Another request's fetch may serve this one.
+    Filling {
+        flight: Arc<Flight>,
+        stale: Option<Arc<Object>>,
+    },
+    /// The claim holds the stored object, which needs the origin's word.
+    Stale(Claim),
+    /// It was not storable a moment ago.
+    Uncacheable(Claim),
+    Absent {
+        claim: Claim,
+        other_variants: bool,
+    },
+}
+
+impl Store {
+    /// The stored response for a request, fresh or not. This is all that a hit needs.
+    pub fn find(&self, query: &Query<'_>) -> Option<Arc<Object>> {
+        self.memory.find(query.key, |variants| variants.iter().find(|object| query.selects(object)).cloned())
+    }
+
+    /// Finds a response or a fetch to share, or else registers the caller's own fetch.
+    pub fn lookup(self: &Arc<Self>, query: &Query<'_>, company: Company<'_>) -> Lookup {
+        // A fetch stores its object before it leaves this table, so one of the two is always seen.
+        let entry = self.flights.entry(query.key);
+        let stale = match self.find(query) {
+            Some(object) if query.finds_fresh(&object) => return Lookup::Fresh(object),
+            other => other,
+        };
+        let sibling = self.memory.find(query.key, |variants| {
+            variants.iter().find(|object| !object.description.variant.suits_all()).cloned()
+        });
+        let mark = self.uncacheable.mark(query.key, query.demands.authorized);
+        let uncacheable = stale.is_none() && self.uncacheable.contains(mark, self.clock.uptime());
+        // An answer that is stale on arrival serves no waiter.
+        let never_fresh =
+            |stale: &Arc<Object>| stale.freshness().lifetime == 0 && !query.takes_while_revalidating(stale);
+        let group = match company {
+            Company::Wait { like } if !uncacheable && !stale.as_ref().is_some_and(never_fresh) => {
+                Some(query.group(like.or(sibling.as_ref().map(|object| &object.description.variant))))
+            }
+            _ => None,
+        };
+
+        let serves = |flight: &&Arc<Flight>| match flight.landing.get() {
+            None => group.is_some() && flight.group == group,
+            Some(Landing::Shared(object)) => query.accepts(object),
+            Some(_) => false,
+        };
+        if let (Entry::Occupied(airborne), Company::Wait { .. } | Company::Follow) = (&entry, company)
+            && let Some(flight) = airborne.get().iter().rev().find(serves)
+        {
+            return Lookup::Filling { flight: flight.clone(), stale };
+        }
+
+        let flight = self.flights.launch(entry, group);
+        let is_stale = stale.is_some();
+        let claim = Claim::new(self.clone(), flight, stale, mark);
+        match (is_stale, uncacheable) {
+            (true, _) => Lookup::Stale(claim),
+            (false, true) => Lookup::Uncacheable(claim),
+            (false, false) => Lookup::Absent { claim, other_variants: sibling.is_some() },
+        }
+    }
+
+    /// Counts a request that `object`, from `flight`, has answered.
+    pub fn count_follower(&self, flight: &Flight, object: &Object, now: Duration) {
+        // The cost of a fetch is known only at its end, which then counts its followers.
+        if flight.followers.fetch_add(1, Relaxed) >= super::claim::SETTLED {
+            let stored = self.memory.find(&flight.key, |all| all.iter().find(|o| o.serial == object.serial).cloned());
+            self.count_hit(stored.as_deref().unwrap_or(object), now);
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! The store driven directly, through every way that bytes enter and leave it.
+
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, SystemTime};
+
+use futures_util::FutureExt;
+use http::{HeaderMap, StatusCode};
+use proptest::prelude::*;
+
+use super::*;
+use crate::policy::{Catalog, Setup};
+use crate::semantics::storable::{self, CookieRule, Exchange, Rules};
+use crate::semantics::{Demands, Refusal, Timing};
+use crate::testing::{fields, seeded};
+
+const BUDGET: u64 = 2 << 20;
+const TOOK: Duration = Duration::from_millis(10);
+
+fn store(policy: &str) -> Arc<Store> {
+    let settings = Settings::from_toml("memory = '2MiB'\nmax_object = '700KiB'").unwrap();
+    let policy = Catalog::default().make(policy, &Setup::new(BUDGET)).unwrap();
+    Arc::new(Store::new(&settings, policy, Clock::manual(SystemTime::now()), Arc::default()))
+}
+
+fn ask<R>(store: &Store, key: &str, loopback_client: bool, action: impl FnOnce(&Query<'_>) -> R) -> R {
+    let (headers, demands) = (&HeaderMap::new(), &Demands::default());
+    action(&Query { key, headers, demands, loopback_client, arrived: store.clock.timestamp() })
+}
+
+fn start(
+    store: &Arc<Store>,
+    key: &str,
+    length: Option<u64>,
+    loopback_only: bool,
+) -> Option<Result<(Fill, Reader), Refusal>> {
+    let (Lookup::Absent { claim, .. } | Lookup::Uncacheable(claim)) =
+        ask(store, key, true, |query| store.lookup(query, Company::Alone))
+    else {
+        return None;
+    };
+    let (response, now) = (&fields("cache-control: max-age=60"), store.clock.timestamp());
+    let (request, demands, timing) = (&HeaderMap::new(), &Demands::default(), Timing { sent: now, received: now });
+    let rules = Rules { surrogate: false, cookies: CookieRule::Strip, heuristic_limit: 0 };
+    let storable =
+        storable::assess(&Exchange { request, demands, status: StatusCode::OK, response, timing }, &rules).unwrap();
+    let description = Description::new(StatusCode::OK, response, &storable, loopback_only);
+    Some(Fill::start(claim, description, length, TOOK).map_err(|(_, refusal)| refusal))
+}
+
+fn put(store: &Arc<Store>, key: &str, body: &[u8], loopback_only: bool) {
+    let (mut fill, _) = start(store, key, Some(body.len() as u64), loopback_only).unwrap().unwrap();
+    assert!(fill.append(body, TOOK).now_or_never().unwrap().is_continue());
+    fill.finish(TOOK);
+}
+
+/// What can be read without waiting.
+fn drain(reader: &mut Reader) -> Vec<u8> {
+    let mut body = Vec::new();
+    while let Poll::Ready(Some(Ok(chunk))) = reader.poll_chunk(&mut Context::from_waker(Waker::noop())) {
+        body.extend_from_slice(&chunk);
+    }
+    body
+}
+
+#[test]
+fn what_came_from_loopback_is_hidden_from_other_clients() {
+    let store = store("landlord");
+    put(&store, "http://localhost/", b"private service", true);
+    assert!(ask(&store, "http://localhost/", true, |query| store.find(query)).is_some());
+    assert!(ask(&store, "http://localhost/", false, |query| store.find(query)).is_none());
+}
+
+#[test]
+fn an_evicted_body_is_charged_until_its_last_reader_is_done() {
+    let store = store("landlord");
+    put(&store, "a", &[1; 600_000], false);
+    let mut reader = ask(&store, "a", true, |query| store.find(query)).unwrap().read().unwrap();
+    store.invalidate("a");
+    assert_eq!((store.usage().objects, store.usage().bytes), (0, 600_000));
+    assert_eq!(drain(&mut reader), [1; 600_000]);
+    drop(reader);
+    assert_eq!(store.usage().bytes, 0);
+}
+
+#[test]
+fn nothing_is_evicted_for_a_body_that_could_not_fit_anyway() {
+    let store = store("landlord");
+    put(&store, "small", b"kept", false);
+    let _arriving = ["a", "b"].map(|key| start(&store, key, Some(700_000), false).unwrap().unwrap());
+    assert!(matches!(start(&store, "c", Some(700_000), false), Some(Err(Refusal::NoRoom))));
+    assert_eq!(store.usage().objects, 1);
+}
+
+struct Arrival {
+    key: u8,
+    fill: Fill,
+    reader: Reader,
+    sent: usize,
+    received: usize,
+    length: usize,
+}
+
+proptest! {
+    #![proptest_config(seeded(24))]
+
+    /// Counts what is really held, from the outside, and compares that with the store's own books.
+    #[test]
+    fn never_exceeds_its_budget_or_mixes_up_bodies(
+        policy in prop::sample::select(Catalog::default().names().map(String::from).collect::<Vec<_>>()),
+        steps in prop::collection::vec((0..10_u8, 0..40_u8, prop_oneof![0..2000_usize, 0..900_000_usize]), 1..150),
+    ) {
+        let store = store(&policy);
+        let empty = store.usage().bytes;
+        let find = |key: u8| ask(&store, &key.to_string(), true, |query| store.find(query));
+        let (mut arriving, mut held) = (Vec::<Arrival>::new(), Vec::<Arc<Object>>::new());
+        for (action, key, size) in steps {
+            match action {
+                0..=2 => if let Some(Ok((fill, reader))) = start(&store, &key.to_string(), (action > 0).then_some(size as u64), false) {
+                    arriving.push(Arrival { key, fill, reader, sent: 0, received: 0, length: size });
+                },
+                3..=6 if !arriving.is_empty() => {
+                    let mut arrival = arriving.swap_remove(usize::from(key) % arriving.len());
+                    let piece = vec![arrival.key; (size + 50_000).min(arrival.length - arrival.sent)];
+                    prop_assert!(arrival.fill.append(&piece, TOOK).now_or_never().unwrap().is_continue());
+                    arrival.sent += piece.len();
+                    if arrival.sent == arrival.length {
+                        arrival.fill.finish(TOOK);
+                        prop_assert!(drain(&mut arrival.reader) == vec![arrival.key; arrival.length - arrival.received]);
+                    } else {
+                        arrival.received += drain(&mut arrival.reader).len();
+                        arriving.push(arrival);
+                    }
+                }
+                7 => if let Some(object) = find(key) {
+                    store.count_hit(&object, Duration::ZERO);
+                    let body = drain(&mut object.read().unwrap());
+                    prop_assert!(body == vec![key; object.length().unwrap() as usize]);
+                    held.push(object);
+                },
+                8 => store.invalidate(&key.to_string()),
+                _ => drop((held.pop(), arriving.pop())),
+            }
+            let mut whole: Vec<_> = (0..40).filter_map(find).chain(held.iter().cloned()).collect();
+            whole.sort_by_key(|object| object.serial);
+            whole.dedup_by_key(|object| object.serial);
+            let reserved = arriving.iter().filter_map(|arrival| Some(arrival.reader.remaining()? + arrival.received as u64));
+            let in_use = whole.iter().map(|object| object.bytes()).chain(reserved).sum::<u64>();
+            prop_assert!(empty + in_use <= store.usage().bytes && store.usage().bytes <= BUDGET);
+        }
+        drop((arriving, held));
+        (0..40).for_each(|key| store.invalidate(&key.to_string()));
+        prop_assert_eq!((store.usage().objects, store.usage().bytes), (0, empty));
+    }
+}

@@ -1,0 +1,245 @@
+//! Counters and histograms. Each thread writes its own, so counting takes no lock and shares no
+//! cache line; a reader adds them up.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use thread_local::ThreadLocal;
+
+use crate::failure::Cause;
+use crate::labels::labels;
+use crate::semantics::Refusal;
+
+labels! {
+    /// How a request was answered.
+    pub(crate) enum Outcome {
+        /// From the store, fresh.
+        Hit = "hit",
+        /// From the store, past its lifetime.
+        Stale = "stale",
+        /// From the store, once the origin had confirmed it.
+        Revalidated = "revalidated",
+        /// From another request's fetch.
+        Collapsed = "collapsed",
+        /// From the origin, and stored.
+        Miss = "miss",
+        /// From the origin, and not stored.
+        Pass = "pass",
+        Tunnel = "tunnel",
+        /// By the proxy itself, to a request addressed to it.
+        Local = "local",
+        Error = "error",
+    }
+}
+
+labels! {
+    /// The counters without labels, by metric name. Those named `_seconds` count microseconds.
+    pub(crate) enum Count {
+        CostPaid = "cost_paid_seconds",
+        CostSaved = "cost_saved_seconds",
+        OriginRequests = "origin_requests",
+        OriginBytes = "origin_bytes",
+        OriginRetries = "origin_retries",
+        Evictions = "evictions",
+        EvictedBytes = "evicted_bytes",
+        Expirations = "expirations",
+        Invalidations = "invalidations",
+        WindowBatches = "window_batches",
+        WindowFollowers = "window_followers",
+        Connections = "connections",
+        ConnectionErrors = "connection_errors",
+        LogLinesDropped = "access_log_dropped_lines",
+    }
+}
+
+labels! {
+    /// The histograms without labels, by metric name.
+    pub(crate) enum Spread {
+        WindowWait = "window_wait_seconds",
+        BatchSize = "window_batch_requests",
+        OriginTime = "origin_duration_seconds",
+    }
+}
+
+impl Count {
+    pub fn help(self) -> &'static str {
+        match self {
+            Self::CostPaid => "Time that origins took.",
+            Self::CostSaved => "Time that origins would have taken for the requests that they were spared.",
+            Self::OriginRequests => "Requests sent to origins.",
+            Self::OriginBytes => "Body bytes received from origins.",
+            Self::OriginRetries => "Requests sent again because a pooled connection had closed.",
+            Self::Evictions => "Objects that the policy evicted from memory.",
+            Self::EvictedBytes => "Bytes that the policy evicted from memory.",
+            Self::Expirations => "Objects removed for room because they could never be served again.",
+            Self::Invalidations => "Objects removed by unsafe methods.",
+            Self::WindowBatches => "Batches that got a fetch slot after waiting for one.",
+            Self::WindowFollowers => "Requests that joined another request's fetch.",
+            Self::Connections => "Client connections accepted.",
+            Self::ConnectionErrors => "Client connections ended by a failed handshake or a malformed request.",
+            Self::LogLinesDropped => "Access log lines lost because the log could not take them.",
+        }
+    }
+}
+
+const BUCKETS: usize = 14;
+const MICROS: [u64; BUCKETS] = [
+    100, 500, 1_000, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000, 2_500_000, 10_000_000,
+    60_000_000,
+];
+const SIZES: [u64; BUCKETS] = [1, 2, 3, 4, 6, 8, 12, 16, 32, 64, 128, 256, 512, 1024];
+
+impl Spread {
+    pub fn help(self) -> &'static str {
+        match self {
+            Self::WindowWait => "How long each fetch waited for a slot.",
+            Self::BatchSize => "Requests in each batch that waited for a slot.",
+            Self::OriginTime => "What the origin took for each fetch.",
+        }
+    }
+
+    fn bounds(self) -> &'static [u64; BUCKETS] {
+        if self == Self::BatchSize { &SIZES } else { &MICROS }
+    }
+}
+
+/// Written by one thread only, so a load and a store make an addition.
+#[derive(Default)]
+struct Cell(AtomicU64);
+
+impl Cell {
+    fn add(&self, amount: u64) {
+        self.0.store(self.get().wrapping_add(amount), Relaxed);
+    }
+
+    fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+#[derive(Default)]
+struct Buckets {
+    counts: [Cell; BUCKETS + 1],
+    sum: Cell,
+}
+
+impl Buckets {
+    fn observe(&self, bounds: &[u64; BUCKETS], value: u64) {
+        self.counts[bounds.iter().take_while(|&&bound| bound < value).count()].add(1);
+        self.sum.add(value);
+    }
+}
+
+#[derive(Default)]
+#[repr(align(128))]
+struct Shard {
+    durations: [Buckets; Outcome::ALL.len()],
+    bytes: [Cell; Outcome::ALL.len()],
+    refusals: [Cell; Refusal::ALL.len()],
+    failures: [Cell; Cause::ALL.len()],
+    counts: [Cell; Count::ALL.len()],
+    spreads: [Buckets; Spread::ALL.len()],
+}
+
+#[derive(Default)]
+pub(crate) struct Metrics(ThreadLocal<Shard>);
+
+impl Metrics {
+    pub fn request(&self, outcome: Outcome, bytes: u64, took: Duration) {
+        let shard = self.0.get_or_default();
+        shard.durations[outcome as usize].observe(&MICROS, took.as_micros() as u64);
+        shard.bytes[outcome as usize].add(bytes);
+    }
+
+    pub fn refusal(&self, refusal: Refusal) {
+        self.0.get_or_default().refusals[refusal as usize].add(1);
+    }
+
+    pub fn failure(&self, cause: Cause) {
+        self.0.get_or_default().failures[cause as usize].add(1);
+    }
+
+    pub fn add(&self, count: Count, amount: u64) {
+        self.0.get_or_default().counts[count as usize].add(amount);
+    }
+
+    pub fn add_time(&self, count: Count, time: Duration) {
+        self.add(count, time.as_micros() as u64);
+    }
+
+    pub fn observe(&self, spread: Spread, value: u64) {
+        self.0.get_or_default().spreads[spread as usize].observe(spread.bounds(), value);
+    }
+
+    pub fn observe_time(&self, spread: Spread, time: Duration) {
+        self.observe(spread, time.as_micros() as u64);
+    }
+
+    pub fn totals(&self) -> Totals<'_> {
+        Totals(self)
+    }
+}
+
+/// The sums over all threads, with times in seconds.
+#[derive(Clone, Copy)]
+pub(crate) struct Totals<'a>(&'a Metrics);
+
+#[derive(Clone, Debug)]
+pub(crate) struct Histogram {
+    /// Each bucket's upper bound and its own count. The last bound is infinite.
+    pub buckets: Vec<(f64, u64)>,
+    pub sum: f64,
+}
+
+impl Histogram {
+    pub fn count(&self) -> u64 {
+        self.buckets.iter().map(|(_, count)| count).sum()
+    }
+}
+
+impl Totals<'_> {
+    pub fn requests(self, outcome: Outcome) -> u64 {
+        self.durations(outcome).count()
+    }
+
+    pub fn durations(self, outcome: Outcome) -> Histogram {
+        self.histogram(&MICROS, |shard| &shard.durations[outcome as usize])
+    }
+
+    pub fn bytes(self, outcome: Outcome) -> u64 {
+        self.sum(|shard| &shard.bytes[outcome as usize])
+    }
+
+    pub fn refusals(self, refusal: Refusal) -> u64 {
+        self.sum(|shard| &shard.refusals[refusal as usize])
+    }
+
+    pub fn failures(self, cause: Cause) -> u64 {
+        self.sum(|shard| &shard.failures[cause as usize])
+    }
+
+    pub fn count(self, count: Count) -> u64 {
+        self.sum(|shard| &shard.counts[count as usize])
+    }
+
+    pub fn seconds(self, count: Count) -> f64 {
+        self.count(count) as f64 / 1e6
+    }
+
+    pub fn spread(self, spread: Spread) -> Histogram {
+        self.histogram(spread.bounds(), |shard| &shard.spreads[spread as usize])
+    }
+
+    fn histogram(self, bounds: &[u64; BUCKETS], pick: impl Fn(&Shard) -> &Buckets) -> Histogram {
+        let unit = if *bounds == MICROS { 1e6 } else { 1.0 };
+        let bounds = bounds.iter().map(|&bound| bound as f64 / unit).chain([f64::INFINITY]);
+        Histogram {
+            buckets: bounds.enumerate().map(|(at, bound)| (bound, self.sum(|shard| &pick(shard).counts[at]))).collect(),
+            sum: self.sum(|shard| &pick(shard).sum) as f64 / unit,
+        }
+    }
+
+    fn sum(self, pick: impl Fn(&Shard) -> &Cell) -> u64 {
+        self.0.0.iter().fold(0, |sum, shard| sum.wrapping_add(pick(shard).get()))
+    }
+}

@@ -1,0 +1,131 @@
+//! An origin's response body. It keeps the fetch's clock, and at its end frees the slot and the
+//! connection.
+//!
+//! Only time spent waiting for the origin is cost: while a slow client leaves the body unread,
+//! the clock stands still.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+
+use super::exchange::describe;
+use super::gate::Slot;
+use super::origin::Origin;
+use super::pool::Connection;
+use super::upload::Progress;
+use super::{Upstream, timed_out};
+use crate::failure::{Cause, Failure};
+use crate::patience::Patience;
+use crate::telemetry::{Count, Spread};
+use crate::window::Lineage;
+
+/// What a fetch holds until its last byte.
+pub(super) struct Holdings {
+    pub upstream: Arc<Upstream>,
+    pub origin: Arc<Origin>,
+    pub connection: Connection,
+    pub slot: Option<Slot>,
+    pub upload: Option<Progress>,
+    pub lineage: Lineage,
+}
+
+pub(crate) struct OriginBody {
+    body: Incoming,
+    holdings: Option<Holdings>,
+    patience: Patience,
+    took: Duration,
+    waiting_since: Option<Duration>,
+    /// An event stream: its silences are not the origin's work.
+    endless: bool,
+}
+
+impl OriginBody {
+    /// `took` is the time that the head took.
+    pub(super) fn new(body: Incoming, mut holdings: Holdings, took: Duration, endless: bool) -> Self {
+        let timeouts = &holdings.upstream.timeouts;
+        let patience = Patience::new(if endless { timeouts.stream } else { timeouts.origin });
+        match &holdings.slot {
+            Some(_) if endless => holdings.slot = None,
+            Some(slot) if !body.is_end_stream() => slot.head_arrived(),
+            _ => {}
+        }
+        let mut this = Self { body, holdings: Some(holdings), patience, took, waiting_since: None, endless };
+        if this.body.is_end_stream() {
+            this.conclude(true);
+        }
+        this
+    }
+
+    /// What the origin has taken so far.
+    pub fn took(&self) -> Duration {
+        self.took
+    }
+
+    fn conclude(&mut self, complete: bool) {
+        let Some(Holdings { upstream, origin, connection, slot, upload, lineage }) = self.holdings.take() else {
+            return;
+        };
+        upstream.metrics.add_time(Count::CostPaid, self.took);
+        upstream.metrics.observe_time(Spread::OriginTime, self.took);
+        upstream.fetch_times.record(lineage, self.took);
+        if complete && upload.is_none_or(|upload| matches!(upload.end(), Some(Ok(())))) {
+            origin.pool.put(connection);
+        }
+        // Last, so that the fetch which gets the slot finds the connection.
+        drop(slot);
+    }
+}
+
+impl Body for OriginBody {
+    type Data = Bytes;
+    type Error = Failure;
+
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        let this = self.get_mut();
+        let Some(Holdings { upstream, origin, .. }) = &this.holdings else { return Poll::Ready(None) };
+        let frame = match Pin::new(&mut this.body).poll_frame(cx) {
+            Poll::Ready(frame) => frame.map(|frame| frame.map_err(|error| describe(&error))),
+            Poll::Pending => {
+                this.waiting_since.get_or_insert_with(|| upstream.clock.uptime());
+                let limit = ready!(this.patience.poll_exhausted(cx));
+                Some(Err(timed_out(Cause::ResponseTimeout, "waiting for the rest of the origin's answer", limit)))
+            }
+        };
+        this.patience.restore();
+        if let Some(since) = this.waiting_since.take().filter(|_| !this.endless) {
+            this.took += upstream.clock.uptime().saturating_sub(since);
+        }
+        match &frame {
+            Some(Ok(frame)) => {
+                upstream.metrics.add(Count::OriginBytes, frame.data_ref().map_or(0, |data| data.len() as u64));
+                if frame.is_trailers() || this.body.is_end_stream() {
+                    this.conclude(true);
+                }
+            }
+            Some(Err(failure)) => {
+                upstream.report(&origin.site, failure);
+                this.conclude(false);
+            }
+            None => this.conclude(true),
+        }
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+impl Drop for OriginBody {
+    fn drop(&mut self) {
+        self.conclude(false);
+    }
+}

@@ -1,0 +1,233 @@
+//! One request to an origin, from its place in the window to the head of its answer.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::time::Duration;
+
+use http::header::{CONTENT_LENGTH, EXPECT, HOST, PROXY_AUTHORIZATION, TRANSFER_ENCODING, UPGRADE};
+use http::{Extensions, HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, Version, response};
+use hyper::body::{Body, Incoming};
+use hyper_util::rt::TokioIo;
+
+use super::body::{Holdings, OriginBody};
+use super::connect::Reach;
+use super::origin::Origin;
+use super::pool::Connection;
+use super::upload::{Progress, Upload};
+use super::{Upstream, timed_out};
+use crate::failure::{Cause, Failure, root_cause};
+use crate::semantics::target::Url;
+use crate::semantics::{Timing, hop_by_hop, storable};
+use crate::stream::Stream;
+use crate::telemetry::Count;
+use crate::window::Lineage;
+
+/// A larger upload goes at the client's pace, so it is not worth a slot.
+const LARGEST_QUEUED_UPLOAD: u64 = 64 << 10;
+
+/// Told of each 1xx answer other than 100 and 101.
+pub(crate) type InterimSink = Arc<dyn Fn(StatusCode, &HeaderMap) + Send + Sync>;
+
+pub(crate) struct Outbound<'a> {
+    /// Where to connect. Its path is ignored.
+    pub site: &'a Url,
+    pub reach: Reach,
+    pub method: Method,
+    /// A path and query, or `*`.
+    pub target: Uri,
+    /// They include `Host`.
+    pub headers: HeaderMap,
+    pub extensions: Extensions,
+    pub lineage: Lineage,
+    /// How many clients wait for the answer, if that can be other than one.
+    pub waiters: Option<Arc<AtomicU32>>,
+    pub interim: Option<InterimSink>,
+}
+
+pub(crate) struct Answer {
+    pub head: response::Parts,
+    pub body: OriginBody,
+    pub timing: Timing,
+    /// It came from an address that only loopback clients may reach.
+    pub loopback_only: bool,
+    /// The connection, after `101 Switching Protocols`.
+    pub upgraded: Option<Stream>,
+}
+
+/// Why an attempt brought no answer.
+enum Setback {
+    /// Nothing was sent, so any request may be tried again.
+    Unsent(Upload, Failure),
+    /// The connection ended without an answer.
+    Dropped(Failure),
+    Final(Failure),
+}
+
+impl Upstream {
+    pub async fn send(self: &Arc<Self>, outbound: Outbound<'_>, body: Option<Incoming>) -> Result<Answer, Failure> {
+        let site = outbound.site;
+        self.exchange(outbound, body).await.inspect_err(|failure| self.report(site, failure))
+    }
+
+    async fn exchange(self: &Arc<Self>, outbound: Outbound<'_>, body: Option<Incoming>) -> Result<Answer, Failure> {
+        let origin = self.origin(outbound.site);
+        let upgrading = outbound.headers.contains_key(UPGRADE);
+        let is_brief = |body: &Incoming| body.size_hint().exact().is_some_and(|length| length <= LARGEST_QUEUED_UPLOAD);
+        let slot = if !upgrading && body.as_ref().is_none_or(is_brief) {
+            let expected_time = || self.fetch_times.expect(outbound.lineage);
+            Some(origin.gate.enter(outbound.waiters.as_ref(), expected_time, &self.metrics).await?)
+        } else {
+            None
+        };
+        let expects_continue = outbound.headers.contains_key(EXPECT);
+        let (upload, progress) = body.map(|body| Upload::new(body, expects_continue, self.timeouts.client)).unzip();
+        let mut upload = upload.unwrap_or_default();
+
+        let mut pooled = origin.pool.take(outbound.reach, upgrading, self.clock.uptime());
+        let (connection, mut response, started, sent) = loop {
+            let reused = pooled.is_some();
+            let mut connection = match pooled.take() {
+                Some(connection) => connection,
+                None => Box::pin(self.connect(&origin, outbound.reach, !upgrading)).await?,
+            };
+            let (started, sent) = (self.clock.uptime(), self.clock.timestamp());
+            // RFC 9112 §9.3.1: the origin may close an idle connection just as we write to it.
+            let repeatable = reused && outbound.method.is_idempotent() && progress.is_none();
+            upload = match self.attempt(&mut connection, &outbound, upload, progress.as_ref()).await {
+                Ok(response) => break (connection, response, started, sent),
+                Err(Setback::Unsent(upload, _)) if reused => upload,
+                Err(Setback::Dropped(_)) if repeatable => Upload::default(),
+                Err(Setback::Unsent(_, failure) | Setback::Dropped(failure) | Setback::Final(failure)) => {
+                    origin.pool.distrust(&connection);
+                    return Err(progress.and_then(|progress| progress.end()?.err()).unwrap_or(failure));
+                }
+            };
+            self.metrics.add(Count::OriginRetries, 1);
+        };
+
+        let mut took = self.clock.uptime().saturating_sub(started);
+        if let Some(progress) = &progress {
+            progress.decide(response.status().is_success());
+            took = took.min(progress.origins_silence());
+        }
+        let upgraded = self.vet(&mut response, &outbound).await?;
+        let (head, body) = response.into_parts();
+        let loopback_only = connection.loopback && outbound.reach != Reach::Operator;
+        let holdings =
+            Holdings { upstream: self.clone(), origin, connection, slot, upload: progress, lineage: outbound.lineage };
+        let body = OriginBody::new(body, holdings, took, storable::is_event_stream(&head.headers));
+        Ok(Answer { head, body, timing: Timing { sent, received: self.clock.timestamp() }, loopback_only, upgraded })
+    }
+
+    async fn connect(&self, origin: &Origin, reach: Reach, offer_http2: bool) -> Result<Connection, Failure> {
+        let link = self.connector.open(&origin.site, reach, offer_http2).await?;
+        let connection = self.protocols.handshake(link, self.clock.uptime()).await.map_err(|error| describe(&error))?;
+        origin.pool.offer(&connection);
+        Ok(connection)
+    }
+
+    async fn attempt(
+        &self,
+        connection: &mut Connection,
+        outbound: &Outbound<'_>,
+        upload: Upload,
+        progress: Option<&Progress>,
+    ) -> Result<Response<Incoming>, Setback> {
+        let request = self.request(outbound, connection.is_http2(), upload, progress).map_err(Setback::Final)?;
+        let mut answer = pin!(async {
+            if let Err(error) = connection.ready().await {
+                return Err(Setback::Unsent(request.into_body(), describe(&error)));
+            }
+            self.metrics.add(Count::OriginRequests, 1);
+            connection.send(request).await.map_err(|mut error| match (error.take_message(), describe(error.error())) {
+                (Some(request), failure) => Setback::Unsent(request.into_body(), failure),
+                (None, failure) if failure.cause == Cause::ConnectionClosed => Setback::Dropped(failure),
+                (None, failure) => Setback::Final(failure),
+            })
+        });
+        // An upload that is moving keeps the origin's time from running out.
+        let (limit, mut silence) = (self.timeouts.origin, Duration::ZERO);
+        while silence < limit {
+            match tokio::time::timeout(limit - silence, &mut answer).await {
+                Ok(answer) => return answer,
+                Err(_) => silence = progress.map_or(limit, Progress::origins_silence),
+            }
+        }
+        Err(Setback::Final(timed_out(Cause::ResponseTimeout, "waiting for the origin's answer", limit)))
+    }
+
+    fn request(
+        &self,
+        outbound: &Outbound<'_>,
+        http2: bool,
+        upload: Upload,
+        progress: Option<&Progress>,
+    ) -> Result<Request<Upload>, Failure> {
+        let mut headers = outbound.headers.clone();
+        let mut target = outbound.target.clone();
+        let parent = self.connector.relaying_parent(outbound.site);
+        if http2 || parent.is_some() {
+            let host = if http2 { headers.remove(HOST) } else { None };
+            let authority = host.as_ref().map_or(outbound.site.authority().as_bytes(), HeaderValue::as_bytes);
+            let uri = Uri::builder().scheme(outbound.site.scheme().name()).authority(authority);
+            target =
+                uri.path_and_query(target.to_string()).build().map_err(|error| Cause::BadRequest.because(error))?;
+        }
+        if let Some(credentials) = parent.and_then(|parent| parent.credentials.clone()) {
+            headers.insert(PROXY_AUTHORIZATION, credentials);
+        }
+        // hyper would drop a GET's body of unknown length unless told how to frame it.
+        if !http2 && upload.size_hint().exact().is_none() {
+            headers.remove(CONTENT_LENGTH);
+            headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+        }
+
+        let mut request = Request::new(upload);
+        *request.method_mut() = outbound.method.clone();
+        *request.uri_mut() = target;
+        *request.version_mut() = if http2 { Version::HTTP_2 } else { Version::HTTP_11 };
+        *request.headers_mut() = headers;
+        *request.extensions_mut() = outbound.extensions.clone();
+        let (interim, progress) = (outbound.interim.clone(), progress.cloned());
+        if interim.is_some() || progress.is_some() {
+            hyper::ext::on_informational(&mut request, move |response| {
+                match (response.status(), &progress, &interim) {
+                    (StatusCode::CONTINUE, Some(progress), _) => progress.decide(true),
+                    (StatusCode::CONTINUE, None, _) | (_, _, None) => {}
+                    (status, _, Some(sink)) => sink(status, response.headers()),
+                }
+            });
+        }
+        Ok(request)
+    }
+
+    /// Refuses an answer that cannot be passed on, and takes over the connection after a 101.
+    async fn vet(&self, response: &mut Response<Incoming>, outbound: &Outbound<'_>) -> Result<Option<Stream>, Failure> {
+        let bad = |why| Err(Cause::BadResponse.because(why));
+        match response.status() {
+            StatusCode::SWITCHING_PROTOCOLS if outbound.headers.contains_key(UPGRADE) => {
+                let upgraded = hyper::upgrade::on(response).await.map_err(|error| describe(&error))?;
+                Ok(Some(Box::new(TokioIo::new(upgraded))))
+            }
+            status if status.is_informational() => bad("the origin switched protocols unasked"),
+            // Passed on, it would have the client send its credentials for us.
+            StatusCode::PROXY_AUTHENTICATION_REQUIRED if self.connector.relaying_parent(outbound.site).is_some() => {
+                Err(Cause::Parent.because("the parent proxy refused this proxy's credentials"))
+            }
+            StatusCode::PROXY_AUTHENTICATION_REQUIRED => bad("the origin asked for proxy credentials"),
+            _ if hop_by_hop::is_transfer_coded(response.headers()) => {
+                bad("the origin used a transfer coding other than chunked")
+            }
+            _ => Ok(None),
+        }
+    }
+}
+
+pub(super) fn describe(error: &hyper::Error) -> Failure {
+    if error.is_parse() {
+        Cause::BadResponse.because(format_args!("the origin's answer is malformed: {error}"))
+    } else {
+        Cause::ConnectionClosed.because(format_args!("the origin closed the connection: {}", root_cause(error)))
+    }
+}

@@ -1,0 +1,181 @@
+//! An origin's live window: the pure [`Scheduler`] with a lock, a timer and tasks to wake.
+
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use super::{Load, timed_out};
+use crate::config::Settings;
+use crate::failure::{Cause, Failure};
+use crate::telemetry::{Count, Metrics, Spread};
+use crate::window::{Batch, Scheduler, Ticket};
+
+/// How long a body may hold the slot once its head has come.
+const BODY_LEASE: Duration = Duration::from_secs(1);
+/// How often expired leases are looked for while anyone waits.
+const RECLAIM_EVERY: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Copy)]
+pub(super) struct WindowSettings {
+    reach: NonZeroU32,
+    slots: NonZeroU32,
+    lease: Duration,
+    queue_length: usize,
+    queue_timeout: Duration,
+}
+
+impl WindowSettings {
+    pub fn new(settings: &Settings) -> Self {
+        Self {
+            reach: settings.window,
+            slots: settings.origin_connections,
+            lease: settings.slot_lease.0,
+            queue_length: settings.queue_length.get() as usize,
+            queue_timeout: settings.queue_timeout.0,
+        }
+    }
+}
+
+struct Waiting {
+    /// `None` for a request that nobody can join.
+    waiters: Option<Arc<AtomicU32>>,
+    expected_time: Duration,
+    turn: oneshot::Sender<()>,
+}
+
+impl Batch for Waiting {
+    fn waiters(&self) -> u32 {
+        self.waiters.as_ref().map_or(1, |waiters| waiters.load(Relaxed))
+    }
+
+    fn expected_time(&self) -> Duration {
+        self.expected_time
+    }
+}
+
+struct Queue {
+    scheduler: Scheduler<Waiting>,
+    opened: Instant,
+    reclaiming: bool,
+}
+
+impl Queue {
+    fn dispatch(&mut self) {
+        while self.scheduler.waiting() > 0
+            && let Some((batch, _)) = self.scheduler.dispatch(self.opened.elapsed())
+        {
+            // If the waiter has just left, its `Slot` is about to give the lease back.
+            let _ = batch.turn.send(());
+        }
+    }
+}
+
+pub(super) struct Gate {
+    queue: Arc<Mutex<Queue>>,
+    settings: WindowSettings,
+}
+
+impl Gate {
+    pub fn new(settings: WindowSettings) -> Self {
+        let scheduler = Scheduler::new(settings.reach, settings.slots, settings.lease);
+        Self { queue: Arc::new(Mutex::new(Queue { scheduler, opened: Instant::now(), reclaiming: false })), settings }
+    }
+
+    /// Waits for a fetch slot. `expected_time` is asked only if there is a wait.
+    pub async fn enter(
+        &self,
+        waiters: Option<&Arc<AtomicU32>>,
+        expected_time: impl FnOnce() -> Duration,
+        metrics: &Metrics,
+    ) -> Result<Slot, Failure> {
+        let (slot, turn) = self.take_place(waiters, expected_time)?;
+        let mut waited = Duration::ZERO;
+        if let Some(turn) = turn {
+            let (since, limit) = (Instant::now(), self.settings.queue_timeout);
+            let granted = tokio::time::timeout(limit, turn).await;
+            waited = since.elapsed();
+            if granted.is_err() {
+                metrics.observe_time(Spread::WindowWait, waited);
+                return Err(timed_out(Cause::QueueTimeout, "in the queue for a busy origin", limit));
+            }
+            metrics.add(Count::WindowBatches, 1);
+            metrics.observe(Spread::BatchSize, waiters.map_or(1, |waiters| waiters.load(Relaxed)).into());
+        }
+        metrics.observe_time(Spread::WindowWait, waited);
+        Ok(slot)
+    }
+
+    pub fn count_follower(&self) {
+        self.queue.lock().scheduler.count_follower();
+    }
+
+    pub fn load(&self) -> Load {
+        let scheduler = &self.queue.lock().scheduler;
+        Load { waiting: scheduler.waiting() as u64, fetching: scheduler.fetching() as u64 }
+    }
+
+    fn take_place(
+        &self,
+        waiters: Option<&Arc<AtomicU32>>,
+        expected_time: impl FnOnce() -> Duration,
+    ) -> Result<(Slot, Option<oneshot::Receiver<()>>), Failure> {
+        let mut queue = self.queue.lock();
+        let now = queue.opened.elapsed();
+        if let Some(ticket) = queue.scheduler.try_lease(now) {
+            return Ok((Slot { queue: self.queue.clone(), ticket }, None));
+        }
+        if queue.scheduler.waiting() >= self.settings.queue_length {
+            return Err(Cause::QueueFull.because("the queue for this origin is full"));
+        }
+        let (turn, granted) = oneshot::channel();
+        let ticket =
+            queue.scheduler.enqueue(Waiting { waiters: waiters.cloned(), expected_time: expected_time(), turn });
+        if !std::mem::replace(&mut queue.reclaiming, true) {
+            tokio::spawn(reclaim_while_anyone_waits(self.queue.clone()));
+        }
+        Ok((Slot { queue: self.queue.clone(), ticket }, Some(granted)))
+    }
+}
+
+async fn reclaim_while_anyone_waits(queue: Arc<Mutex<Queue>>) {
+    loop {
+        {
+            let mut queue = queue.lock();
+            let now = queue.opened.elapsed();
+            queue.scheduler.reclaim_expired(now);
+            queue.dispatch();
+            if queue.scheduler.waiting() == 0 {
+                queue.reclaiming = false;
+                return;
+            }
+        }
+        tokio::time::sleep(RECLAIM_EVERY).await;
+    }
+}
+
+/// A place in the window, and then a fetch slot. Dropping it gives up whichever it is.
+pub(super) struct Slot {
+    queue: Arc<Mutex<Queue>>,
+    ticket: Ticket,
+}
+
+impl Slot {
+    /// From here on the client or the network may set the pace, not the origin's work.
+    pub fn head_arrived(&self) {
+        let mut queue = self.queue.lock();
+        let until = queue.opened.elapsed() + BODY_LEASE;
+        queue.scheduler.shorten(self.ticket, until);
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        let mut queue = self.queue.lock();
+        queue.scheduler.withdraw(self.ticket);
+        queue.dispatch();
+    }
+}

@@ -1,0 +1,176 @@
+//! HTTP connections to one origin, and their reuse.
+//!
+//! A connection is retired at a fixed age, busy or not, so that traffic follows the origin's name
+//! to a new address even while the old one still answers.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{Request, Response};
+use hyper::body::Incoming;
+use hyper::client::conn::{TrySendError, http1, http2};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use parking_lot::Mutex;
+use tokio::task::AbortHandle;
+
+use super::connect::{Link, Reach};
+use super::upload::Upload;
+use super::write_guard::WriteGuard;
+use crate::config::Settings;
+
+const MAX_AGE: Duration = Duration::from_secs(30);
+const MAX_IDLE: usize = 1024;
+/// Below the 100 that servers commonly allow, so that no request waits behind endless answers.
+const STREAMS_PER_CONNECTION: u32 = 64;
+const STREAM_WINDOW: u32 = 1 << 20;
+
+pub(super) struct Protocols {
+    http1: http1::Builder,
+    http2: http2::Builder<TokioExecutor>,
+}
+
+impl Protocols {
+    pub fn new(settings: &Settings) -> Self {
+        let head_size = settings.max_head_size.0 as usize;
+        let mut http1 = http1::Builder::new();
+        http1
+            .max_headers(settings.max_header_fields.get() as usize)
+            .max_header_size(head_size)
+            .max_buf_size(head_size.max(256 << 10))
+            .title_case_headers(true)
+            .preserve_header_case(!settings.is_reverse())
+            // RFC 9112 §5.1 and §5.2 have a proxy repair these in a response.
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true);
+        let mut http2 = http2::Builder::new(TokioExecutor::new());
+        http2
+            .timer(TokioTimer::new())
+            .max_header_list_size(head_size as u32)
+            .initial_stream_window_size(STREAM_WINDOW)
+            // Room for every stream, so that stalled ones cannot starve the rest.
+            .initial_connection_window_size(STREAM_WINDOW * STREAMS_PER_CONNECTION);
+        Self { http1, http2 }
+    }
+
+    pub async fn handshake(&self, link: Link, now: Duration) -> hyper::Result<Connection> {
+        let sender = if link.http2 {
+            let (sender, driver) = self.http2.handshake(TokioIo::new(link.stream)).await?;
+            tokio::spawn(driver);
+            Sender::Http2 { sender, users: Arc::default() }
+        } else {
+            let (sender, driver) = self.http1.handshake(TokioIo::new(WriteGuard::new(link.stream))).await?;
+            Sender::Http1 { sender, _driver: Driver(tokio::spawn(driver.with_upgrades()).abort_handle()) }
+        };
+        Ok(Connection { sender, opened: now, loopback: link.loopback })
+    }
+}
+
+/// Closes an HTTP/1 connection when dropped, whatever it is in the middle of.
+struct Driver(AbortHandle);
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+enum Sender {
+    Http1 { sender: http1::SendRequest<Upload>, _driver: Driver },
+    Http2 { sender: http2::SendRequest<Upload>, users: Arc<()> },
+}
+
+/// The use of a connection for one request.
+pub(super) struct Connection {
+    sender: Sender,
+    opened: Duration,
+    pub loopback: bool,
+}
+
+impl Connection {
+    pub fn is_http2(&self) -> bool {
+        matches!(self.sender, Sender::Http2 { .. })
+    }
+
+    pub async fn ready(&mut self) -> hyper::Result<()> {
+        match &mut self.sender {
+            Sender::Http1 { sender, .. } => sender.ready().await,
+            Sender::Http2 { sender, .. } => sender.ready().await,
+        }
+    }
+
+    pub async fn send(
+        &mut self,
+        request: Request<Upload>,
+    ) -> Result<Response<Incoming>, TrySendError<Request<Upload>>> {
+        match &mut self.sender {
+            Sender::Http1 { sender, .. } => sender.try_send_request(request).await,
+            Sender::Http2 { sender, .. } => sender.try_send_request(request).await,
+        }
+    }
+
+    fn is_usable(&self, now: Duration) -> bool {
+        let closed = match &self.sender {
+            Sender::Http1 { sender, .. } => sender.is_closed(),
+            Sender::Http2 { sender, .. } => sender.is_closed(),
+        };
+        !closed && now.saturating_sub(self.opened) < MAX_AGE
+    }
+
+    /// Another stream on the same connection, if it is HTTP/2 and has room.
+    fn share(&self) -> Option<Self> {
+        match &self.sender {
+            Sender::Http2 { sender, users } if Arc::strong_count(users) <= STREAMS_PER_CONNECTION as usize => {
+                Some(Self { sender: Sender::Http2 { sender: sender.clone(), users: users.clone() }, ..*self })
+            }
+            _ => None,
+        }
+    }
+}
+
+/// Idle HTTP/1 connections, most recently used last, and all HTTP/2 ones.
+#[derive(Default)]
+pub(super) struct Pool(Mutex<Vec<Connection>>);
+
+impl Pool {
+    pub fn take(&self, reach: Reach, http1_only: bool, now: Duration) -> Option<Connection> {
+        let mut pooled = self.0.lock();
+        for at in (0..pooled.len()).rev() {
+            let connection = &pooled[at];
+            if !connection.is_usable(now) {
+                pooled.remove(at);
+            } else if connection.loopback && reach == Reach::RemoteClient {
+                continue;
+            } else if !connection.is_http2() {
+                return Some(pooled.remove(at));
+            } else if !http1_only && let Some(shared) = connection.share() {
+                return Some(shared);
+            }
+        }
+        None
+    }
+
+    /// Lets other requests share a new connection, if its protocol allows.
+    pub fn offer(&self, connection: &Connection) {
+        self.0.lock().extend(connection.share());
+    }
+
+    /// Takes back a connection whose exchange has ended cleanly.
+    pub fn put(&self, connection: Connection) {
+        let mut pooled = self.0.lock();
+        if !connection.is_http2() && pooled.len() < MAX_IDLE {
+            pooled.push(connection);
+        }
+    }
+
+    /// Stops handing out the HTTP/2 connection under `connection`, which may have gone silent.
+    pub fn distrust(&self, connection: &Connection) {
+        self.0.lock().retain(|other| !other.is_http2() || other.opened != connection.opened);
+    }
+
+    /// Returns whether any connection is left.
+    pub fn retain_usable(&self, now: Duration) -> bool {
+        let mut pooled = self.0.lock();
+        pooled.retain(|connection| connection.is_usable(now));
+        !pooled.is_empty()
+    }
+}

@@ -1,0 +1,135 @@
+//! A client's request body on its way to the origin.
+//!
+//! hyper tells a client `100 Continue` when its body is first polled. So under `Expect`, the body is
+//! left alone until the origin has agreed, or has been silent for a moment (RFC 9110 §10.1.1).
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::timed_out;
+use crate::failure::{Cause, Failure, root_cause};
+use crate::patience::Patience;
+
+const CONTINUE_TIMEOUT: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Permission {
+    Awaited,
+    Given,
+    Refused,
+}
+
+struct State {
+    permission: Permission,
+    waker: Option<Waker>,
+    /// When the origin last took a piece. `None` while it is the client that we wait for.
+    origins_turn_since: Option<Instant>,
+    end: Option<Result<(), Failure>>,
+}
+
+/// How an upload is going, seen from outside the connection that carries it.
+#[derive(Clone)]
+pub(super) struct Progress(Arc<Mutex<State>>);
+
+impl Progress {
+    /// The origin has sent `100 Continue` or its answer. Only its first word counts.
+    pub fn decide(&self, wanted: bool) {
+        let mut state = self.0.lock();
+        if state.permission == Permission::Awaited {
+            state.permission = if wanted { Permission::Given } else { Permission::Refused };
+            state.waker.take().into_iter().for_each(Waker::wake);
+        }
+    }
+
+    /// How long it has been the origin's turn to act.
+    pub fn origins_silence(&self) -> Duration {
+        self.0.lock().origins_turn_since.map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
+    /// `None` while it is unfinished. An error is the client's fault.
+    pub fn end(&self) -> Option<Result<(), Failure>> {
+        self.0.lock().end.clone()
+    }
+}
+
+/// The default is no body.
+#[derive(Default)]
+pub(super) struct Upload(Option<Box<Flow>>);
+
+struct Flow {
+    body: Incoming,
+    progress: Progress,
+    for_permission: Patience,
+    for_client: Patience,
+}
+
+impl Upload {
+    pub fn new(body: Incoming, expects_continue: bool, client_timeout: Duration) -> (Self, Progress) {
+        let permission = if expects_continue { Permission::Awaited } else { Permission::Given };
+        let state = State { permission, waker: None, origins_turn_since: Some(Instant::now()), end: None };
+        let progress = Progress(Arc::new(Mutex::new(state)));
+        let (for_permission, for_client) = (Patience::new(CONTINUE_TIMEOUT), Patience::new(client_timeout));
+        (Self(Some(Box::new(Flow { body, progress: progress.clone(), for_permission, for_client }))), progress)
+    }
+}
+
+impl Flow {
+    fn poll_permission(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let mut state = self.progress.0.lock();
+        match state.permission {
+            Permission::Given => {}
+            // An error would take the origin's answer down with it. The connection is dropped afterwards.
+            Permission::Refused => return Poll::Pending,
+            Permission::Awaited => {
+                state.waker = Some(cx.waker().clone());
+                ready!(self.for_permission.poll_exhausted(cx));
+                state.permission = Permission::Given;
+            }
+        }
+        state.origins_turn_since = None;
+        Poll::Ready(())
+    }
+}
+
+impl Body for Upload {
+    type Data = Bytes;
+    type Error = Failure;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        let Some(flow) = &mut self.0 else { return Poll::Ready(None) };
+        ready!(flow.poll_permission(cx));
+        let broken =
+            |error| Cause::BadRequest.because(format_args!("the request's body broke off: {}", root_cause(&error)));
+        let frame = match Pin::new(&mut flow.body).poll_frame(cx) {
+            Poll::Ready(frame) => frame.map(|frame| frame.map_err(broken)),
+            Poll::Pending => {
+                let limit = ready!(flow.for_client.poll_exhausted(cx));
+                Some(Err(timed_out(Cause::RequestTimeout, "waiting for the request's body", limit)))
+            }
+        };
+        flow.for_client.restore();
+        let mut state = flow.progress.0.lock();
+        state.origins_turn_since = Some(Instant::now());
+        state.end = match &frame {
+            Some(Err(failure)) => Some(Err(failure.clone())),
+            Some(Ok(frame)) if frame.is_data() && !flow.body.is_end_stream() => None,
+            _ => Some(Ok(())),
+        };
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.0.as_ref().is_none_or(|flow| flow.body.is_end_stream())
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.0.as_ref().map_or(SizeHint::with_exact(0), |flow| flow.body.size_hint())
+    }
+}

@@ -1,0 +1,79 @@
+//! Guesses how long a fetch will take, from earlier fetches of the same and of similar URLs.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+const CELLS: usize = 1 << 14;
+/// The share of an estimate that the newest sample makes up, for a URL, its path, its folder and
+/// its site. Wider groups are more mixed, so they average over more samples.
+const WEIGHTS: [f32; 4] = [0.5, 0.25, 0.1, 0.02];
+const UNKNOWN: Duration = Duration::from_millis(100);
+
+/// The ever wider groups that a URL belongs to: itself, its path, its folder and its site.
+#[derive(Clone, Copy)]
+pub(crate) struct Lineage([u64; 4]);
+
+impl Lineage {
+    pub fn of(url: &str) -> Self {
+        let path = url.split_once('?').map_or(url, |(path, _)| path);
+        let folder = path.rfind('/').map_or(path, |slash| &path[..=slash]);
+        let site = path.match_indices('/').nth(2).map_or(path, |(slash, _)| &path[..slash]);
+        let mut level = 0;
+        Self([url, path, folder, site].map(|group| {
+            level += 1;
+            xxh3_64(group.as_bytes()).wrapping_add(level)
+        }))
+    }
+}
+
+/// A fixed table of running means. A newcomer takes over its cell, and a lost race loses one sample.
+pub(crate) struct FetchTimes(Box<[AtomicU64]>);
+
+impl Default for FetchTimes {
+    fn default() -> Self {
+        Self((0..CELLS).map(|_| AtomicU64::new(0)).collect())
+    }
+}
+
+impl FetchTimes {
+    pub fn expect(&self, lineage: Lineage) -> Duration {
+        lineage.0.into_iter().find_map(|group| self.mean(group)).map_or(UNKNOWN, Duration::from_secs_f32)
+    }
+
+    pub fn record(&self, lineage: Lineage, took: Duration) {
+        let sample = took.as_secs_f32().min(3600.0);
+        for (group, weight) in lineage.0.into_iter().zip(WEIGHTS) {
+            let mean = self.mean(group).map_or(sample, |mean| mean + weight * (sample - mean));
+            self.0[group as usize % CELLS].store(fingerprint(group) << 32 | u64::from(mean.to_bits()), Relaxed);
+        }
+    }
+
+    fn mean(&self, group: u64) -> Option<f32> {
+        let cell = self.0[group as usize % CELLS].load(Relaxed);
+        (cell >> 32 == fingerprint(group)).then(|| f32::from_bits(cell as u32))
+    }
+}
+
+/// Never zero, which marks an empty cell.
+fn fingerprint(group: u64) -> u64 {
+    group >> 32 | 1
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_unseen_url_is_expected_to_be_like_its_nearest_relatives() {
+        let times = FetchTimes::default();
+        times.record(Lineage::of("http://a/img/1.png"), Duration::from_secs(1));
+        times.record(Lineage::of("http://a/api/search?q=1"), Duration::from_secs(8));
+        let expect = |url| times.expect(Lineage::of(url));
+        assert_eq!(expect("http://a/img/2.png"), Duration::from_secs(1));
+        assert_eq!(expect("http://a/api/search?q=2"), Duration::from_secs(8));
+        assert_eq!(expect("http://a/other").as_secs(), 1);
+        assert_eq!(expect("http://b/img/1.png"), UNKNOWN);
+    }
+}

@@ -1,0 +1,56 @@
+//! The bounded reordering window (Feder et al., "Combining Request Scheduling with Web Caching").
+//!
+//! Requests are numbered as they arrive. With a reach of `r`, request `j` never leaves before a
+//! waiting request `i` when `j - i >= r`, so fewer than `r` requests ever overtake any one.
+//! Everything here is pure: time is an argument.
+
+mod estimate;
+mod scheduler;
+
+use std::collections::BTreeMap;
+use std::num::NonZeroU32;
+
+pub(crate) use estimate::{FetchTimes, Lineage};
+pub(crate) use scheduler::{Batch, Scheduler};
+
+/// A request's number in order of arrival.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Ticket(pub u64);
+
+pub(crate) struct Window<T> {
+    reach: u64,
+    arrivals: u64,
+    waiting: BTreeMap<Ticket, T>,
+}
+
+impl<T> Window<T> {
+    pub fn new(reach: NonZeroU32) -> Self {
+        Self { reach: reach.get().into(), arrivals: 0, waiting: BTreeMap::new() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.waiting.len()
+    }
+
+    pub fn push(&mut self, request: T) -> Ticket {
+        let ticket = self.number();
+        self.waiting.insert(ticket, request);
+        ticket
+    }
+
+    /// Numbers an arrival without queueing it.
+    pub fn number(&mut self) -> Ticket {
+        self.arrivals += 1;
+        Ticket(self.arrivals - 1)
+    }
+
+    /// The requests that may leave now, oldest first.
+    pub fn eligible(&self) -> impl Iterator<Item = (Ticket, &T)> {
+        let oldest = self.waiting.keys().next().map_or(0, |ticket| ticket.0);
+        self.waiting.range(..Ticket(oldest + self.reach)).map(|(&ticket, request)| (ticket, request))
+    }
+
+    pub fn take(&mut self, ticket: Ticket) -> Option<T> {
+        self.waiting.remove(&ticket)
+    }
+}

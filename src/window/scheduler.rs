@@ -1,0 +1,221 @@
+//! Hands one origin's fetch slots to the batches waiting in its window.
+//!
+//! A batch is all the requests for one object. It holds the place of its first request; the later
+//! ones share that fetch, so they delay nobody. A slot is leased, not given: one held past its term
+//! is taken back, so long polls and endless answers cannot use the slots up.
+
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use foldhash::HashMap;
+
+use super::{Ticket, Window};
+
+pub(crate) trait Batch {
+    /// How many requests its fetch would answer.
+    fn waiters(&self) -> u32;
+    fn expected_time(&self) -> Duration;
+}
+
+pub(crate) struct Scheduler<B> {
+    window: Window<B>,
+    slots: usize,
+    term: Duration,
+    /// When the lease of each fetch under way runs out.
+    expiries: HashMap<Ticket, Duration>,
+}
+
+impl<B: Batch> Scheduler<B> {
+    pub fn new(reach: NonZeroU32, slots: NonZeroU32, term: Duration) -> Self {
+        Self { window: Window::new(reach), slots: slots.get() as usize, term, expiries: HashMap::default() }
+    }
+
+    pub fn waiting(&self) -> usize {
+        self.window.len()
+    }
+
+    pub fn fetching(&self) -> usize {
+        self.expiries.len()
+    }
+
+    /// A slot for a new arrival, if one is free and nobody is waiting for it.
+    pub fn try_lease(&mut self, now: Duration) -> Option<Ticket> {
+        if self.waiting() > 0 || self.fetching() >= self.slots {
+            return None;
+        }
+        let ticket = self.window.number();
+        Some(self.lease(ticket, now))
+    }
+
+    pub fn enqueue(&mut self, batch: B) -> Ticket {
+        self.window.push(batch)
+    }
+
+    /// Counts a request that joined a batch, so that the bound is over requests, as in the paper.
+    pub fn count_follower(&mut self) {
+        self.window.number();
+    }
+
+    /// Forgets a batch, or ends its lease. A lease that has already expired frees nothing.
+    pub fn withdraw(&mut self, ticket: Ticket) {
+        if self.window.take(ticket).is_none() {
+            self.expiries.remove(&ticket);
+        }
+    }
+
+    /// Gives a free slot to the eligible batch that ends the most waiting per unit of fetch time
+    /// (Smith's rule). Among equals the oldest goes first.
+    pub fn dispatch(&mut self, now: Duration) -> Option<(B, Ticket)> {
+        if self.fetching() >= self.slots {
+            return None;
+        }
+        let urgency = |batch: &B| f64::from(batch.waiters()) / batch.expected_time().as_secs_f64().max(1e-6);
+        let (ticket, _) = self
+            .window
+            .eligible()
+            .map(|(ticket, batch)| (ticket, urgency(batch)))
+            .reduce(|best, next| if next.1 > best.1 { next } else { best })?;
+        Some((self.window.take(ticket)?, self.lease(ticket, now)))
+    }
+
+    pub fn shorten(&mut self, ticket: Ticket, until: Duration) {
+        if let Some(expiry) = self.expiries.get_mut(&ticket) {
+            *expiry = until.min(*expiry);
+        }
+    }
+
+    pub fn reclaim_expired(&mut self, now: Duration) {
+        self.expiries.retain(|_, expiry| *expiry > now);
+    }
+
+    fn lease(&mut self, ticket: Ticket, now: Duration) -> Ticket {
+        self.expiries.insert(ticket, now.saturating_add(self.term));
+        ticket
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    const TERM: Duration = Duration::from_secs(5);
+    const START: Duration = Duration::ZERO;
+
+    #[derive(Debug)]
+    struct Job {
+        number: u64,
+        waiters: u32,
+        millis: u64,
+    }
+
+    impl Batch for Job {
+        fn waiters(&self) -> u32 {
+            self.waiters
+        }
+
+        fn expected_time(&self) -> Duration {
+            Duration::from_millis(self.millis)
+        }
+    }
+
+    fn scheduler(reach: u32, slots: u32) -> Scheduler<Job> {
+        Scheduler::new(reach.try_into().unwrap(), slots.try_into().unwrap(), TERM)
+    }
+
+    fn order(reach: u32, jobs: &[(u32, u64)]) -> Vec<u64> {
+        let mut scheduler = scheduler(reach, 1);
+        for (number, &(waiters, millis)) in (0..).zip(jobs) {
+            scheduler.enqueue(Job { number, waiters, millis });
+        }
+        std::iter::from_fn(|| {
+            let (job, lease) = scheduler.dispatch(START)?;
+            scheduler.withdraw(lease);
+            Some(job.number)
+        })
+        .collect()
+    }
+
+    #[test]
+    fn a_slot_goes_to_the_most_waiting_ended_per_unit_of_time() {
+        let jobs = [(1, 100), (1, 10), (30, 100), (1, 100)];
+        assert_eq!(order(64, &jobs), [2, 1, 0, 3]);
+        assert_eq!(order(2, &jobs), [1, 0, 2, 3]);
+        assert_eq!(order(1, &jobs), [0, 1, 2, 3]);
+    }
+
+    #[test]
+    fn an_expired_lease_frees_its_slot_once() {
+        let mut scheduler = scheduler(4, 1);
+        let long_poll = scheduler.try_lease(START).unwrap();
+        scheduler.reclaim_expired(TERM / 2);
+        assert!(scheduler.try_lease(TERM / 2).is_none());
+        scheduler.reclaim_expired(TERM);
+        assert!(scheduler.try_lease(TERM).is_some());
+        scheduler.withdraw(long_poll);
+        assert!(scheduler.try_lease(TERM).is_none());
+    }
+
+    proptest! {
+        #![proptest_config(seeded(300))]
+
+        #[test]
+        fn never_breaks_its_bound_starves_or_loses_a_request(
+            reach in 1..12_u32,
+            slots in 1..4_u32,
+            steps in prop::collection::vec((0..8_u8, 0..9_u32, 0..500_u64), 1..300),
+        ) {
+            let mut scheduler = scheduler(reach, slots);
+            let (mut arrivals, mut leases) = (0, Vec::new());
+            // Each waiting request's number, and how often it has been overtaken.
+            let mut waiting = std::collections::BTreeMap::<u64, u32>::new();
+            let mut unserved = BTreeSet::new();
+            let drain = std::iter::repeat_n((7, 0, 0), steps.len());
+            for (action, waiters, millis) in steps.into_iter().chain(drain) {
+                match action {
+                    0..=3 => {
+                        match scheduler.try_lease(START) {
+                            Some(lease) => {
+                                prop_assert!(waiting.is_empty());
+                                leases.push(lease);
+                            }
+                            None => {
+                                scheduler.enqueue(Job { number: arrivals, waiters, millis });
+                                waiting.insert(arrivals, 0);
+                                unserved.insert(arrivals);
+                            }
+                        }
+                        arrivals += 1;
+                    }
+                    4 => {
+                        scheduler.count_follower();
+                        arrivals += 1;
+                    }
+                    5 => if let Some(&leaver) = waiting.keys().nth(waiters as usize) {
+                        scheduler.withdraw(Ticket(leaver));
+                        waiting.remove(&leaver);
+                        unserved.remove(&leaver);
+                    },
+                    _ if leases.is_empty() => {}
+                    _ => scheduler.withdraw(leases.swap_remove(millis as usize % leases.len())),
+                }
+                while let Some((job, lease)) = scheduler.dispatch(START) {
+                    prop_assert!(unserved.remove(&job.number), "dispatched twice");
+                    waiting.remove(&job.number);
+                    for (&earlier, overtaken) in waiting.range_mut(..job.number) {
+                        *overtaken += 1;
+                        prop_assert!(job.number - earlier < reach.into() && *overtaken < reach);
+                    }
+                    leases.push(lease);
+                }
+                prop_assert!(leases.len() <= slots as usize);
+                prop_assert!(waiting.is_empty() || leases.len() == slots as usize, "a slot idles");
+            }
+            prop_assert!(unserved.is_empty(), "lost {unserved:?}");
+        }
+    }
+}

@@ -1,0 +1,49 @@
+//! A throwaway certificate authority.
+
+use std::fs;
+
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, KeyUsagePurpose};
+use tempfile::TempDir;
+
+pub struct Authority {
+    issuer: CertifiedIssuer<'static, KeyPair>,
+    folder: TempDir,
+}
+
+impl Authority {
+    pub fn new() -> Self {
+        let mut params = CertificateParams::default();
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+        params.distinguished_name.push(DnType::CommonName, "Test CA");
+        let issuer = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
+        let authority = Self { issuer, folder: TempDir::new().unwrap() };
+        fs::write(authority.ca(), authority.issuer.pem()).unwrap();
+        authority
+    }
+
+    /// The file to trust.
+    pub fn ca(&self) -> String {
+        self.path("ca.pem")
+    }
+
+    /// The certificate file and the key file for `name`.
+    pub fn issue(&self, name: &str) -> (String, String) {
+        let key = KeyPair::generate().unwrap();
+        let certificate = CertificateParams::new([name.to_owned()]).unwrap().signed_by(&key, &self.issuer).unwrap();
+        let files = (self.path(&format!("{name}.pem")), self.path(&format!("{name}.key")));
+        fs::write(&files.0, certificate.pem()).unwrap();
+        fs::write(&files.1, key.serialize_pem()).unwrap();
+        files
+    }
+
+    /// The settings for a TLS listener with a certificate for each of `names`.
+    pub fn listener(&self, names: &[&str]) -> String {
+        let (certificates, keys): (Vec<_>, Vec<_>) = names.iter().map(|name| self.issue(name)).unzip();
+        format!("tls_listen = '127.0.0.1:0'\ntls_cert = {certificates:?}\ntls_key = {keys:?}")
+    }
+
+    fn path(&self, name: &str) -> String {
+        self.folder.path().join(name).display().to_string()
+    }
+}

@@ -1,0 +1,64 @@
+//! The scenario kit: a scripted origin, a raw client, and a proxy between them.
+//!
+//! A test plays both ends in turn, so the order of events is the order of its lines:
+//!
+//! ```ignore
+//! let (origin, proxy) = reverse("");
+//! let client = proxy.send("GET /a", "");
+//! origin.next().reply(200, FRESH, "hello");
+//! assert_eq!(client.answer().summary(), "200 hello [fwd=uri-miss; stored]");
+//! ```
+
+mod binary;
+mod certificates;
+mod client;
+mod origin;
+mod proxy;
+mod wire;
+
+use std::time::{Duration, Instant};
+
+pub use binary::{Process, curl, run, tenure};
+pub use certificates::Authority;
+pub use client::{Answer, Client};
+pub use origin::{Exchange, Origin};
+pub use proxy::{Endpoint, Proxy};
+
+pub const FRESH: &str = "cache-control: max-age=60";
+/// How long a test waits for something that should happen, before it fails.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+
+/// A reverse proxy, with `settings` in TOML, and its origin.
+pub fn reverse(settings: &str) -> (Origin, Proxy) {
+    let origin = Origin::new();
+    let proxy = Proxy::before(&origin, settings);
+    (origin, proxy)
+}
+
+/// Has `origin` answer one GET through `proxy` with a 200.
+pub fn fetch(origin: &Origin, proxy: &Endpoint, target: &str, fields: &str, body: impl AsRef<[u8]>) -> Answer {
+    let client = proxy.send(&format!("GET {target}"), "");
+    std::thread::scope(|scope| {
+        let answer = scope.spawn(|| client.answer());
+        origin.next().reply(200, fields, body);
+        answer.join().unwrap()
+    })
+}
+
+/// A barrier on something that can only be polled.
+#[track_caller]
+pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(2));
+    }
+}
+
+/// Bytes in which any misplaced piece shows.
+pub fn pattern(length: usize) -> Vec<u8> {
+    (0_u32..).flat_map(|word| word.wrapping_mul(2_654_435_761).to_le_bytes()).take(length).collect()
+}

@@ -1,0 +1,22 @@
+//! Tests through real sockets: scenarios against a server in this process, with an injected clock,
+//! and tests of the real binary. Those in `system` need more than Rust and curl, and are the second
+//! tier: `cargo test -- --ignored`.
+
+mod kit;
+mod system;
+
+mod access;
+mod caching;
+mod collapsing;
+mod command_line;
+mod curl;
+mod eviction;
+mod failures;
+mod forwarding;
+mod limits;
+mod protocol;
+mod ranges;
+mod stale;
+mod telemetry;
+mod tls;
+mod window;

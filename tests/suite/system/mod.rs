@@ -1,0 +1,14 @@
+//! The second tier. A test here fails, and is not skipped, if a program that it needs is missing.
+
+mod clients;
+mod docker;
+
+use std::process::Command;
+
+/// A command from words that hold no spaces.
+fn command(line: &str) -> Command {
+    let mut words = line.split_whitespace();
+    let mut command = Command::new(words.next().unwrap());
+    command.args(words);
+    command
+}

@@ -1,0 +1,35 @@
+#!/usr/bin/env bash
+# Makes local stand-ins for the public base images, so that the Docker tests need no registry:
+#   tenure-stand-in/runtime   a minimal Debian
+#   tenure-stand-in/build     that, with a C compiler, this machine's Rust and the project's crates
+#   tenure-stand-in/app       that, as a web server on port 80 whose page is its host name
+# Needs root, debootstrap and Docker. Images that are up to date are kept.
+set -euo pipefail
+cd "$(dirname "$0")/../../.."
+
+have() { docker image inspect "tenure-stand-in/$1" >/dev/null 2>&1; }
+import() { tar -C "$work/root" -c . | docker import "${@:2}" - "tenure-stand-in/$1" >/dev/null; }
+
+work=$(mktemp -d)
+trap 'rm -rf --one-file-system "$work"' EXIT
+toolchain=toolchain-$(rustc --version | cut -d' ' -f2)
+
+if ! have runtime || ! have app || ! have "$toolchain"; then
+  debootstrap --variant=minbase --include=busybox --cache-dir="$work" bookworm "$work/root" >/dev/null
+  rm -f "$work"/root/var/cache/apt/archives/*.deb
+  import runtime
+  serve='hostname >/srv/index.html && touch -d 2020-01-01 /srv/index.html && exec busybox httpd -f -h /srv'
+  import app --change "CMD $serve" --change 'STOPSIGNAL SIGKILL'
+
+  rm -rf --one-file-system "$work/root"
+  debootstrap --variant=minbase --include=gcc,libc6-dev,ca-certificates --cache-dir="$work" bookworm "$work/root" >/dev/null
+  rm -f "$work"/root/var/cache/apt/archives/*.deb
+  cp -a "$(rustc --print sysroot)"/{bin,lib} "$work/root/usr/local/"
+  import "$toolchain" --change 'ENV PATH=/usr/local/bin:/usr/bin:/bin'
+fi
+
+mkdir "$work/context"
+cargo vendor --locked --quiet "$work/context/crates" >/dev/null
+printf '[source.crates-io]\nreplace-with = "local"\n[source.local]\ndirectory = "/crates"\n' >"$work/context/config.toml"
+printf 'FROM tenure-stand-in/%s\nCOPY crates /crates\nCOPY config.toml /.cargo/\n' "$toolchain" >"$work/context/Dockerfile"
+docker build --quiet --tag tenure-stand-in/build "$work/context" >/dev/null

@@ -1,0 +1,80 @@
+//! TLS and HTTP/2 on both sides. A second proxy plays the HTTPS origin.
+
+use crate::kit::*;
+
+/// An HTTPS site at the returned URL, whose requests arrive at the returned origin.
+fn https_origin(authority: &Authority, name: &str) -> (Origin, Proxy, String) {
+    let (origin, front) = reverse(&authority.listener(&[name]));
+    let url = format!("https://localhost:{}", front.server.tls_addresses()[0].port());
+    (origin, front, url)
+}
+
+#[test]
+fn a_listener_picks_its_certificate_by_name_and_speaks_both_versions() {
+    let authority = Authority::new();
+    let origin = Origin::scripted(|exchange| {
+        let seen = ["x-forwarded-proto", "cookie"].map(|name| exchange.field(name)).join(" ");
+        exchange.reply(200, FRESH, seen);
+    });
+    let proxy = Proxy::before(&origin, &authority.listener(&["a.test", "*.b.test"]));
+    let to = format!("::{}", proxy.server.tls_addresses()[0]);
+    let ask = |version: &str, url: &str| {
+        let cookies = ["--header", "cookie: a=1", "--header", "cookie: b=2"];
+        curl(
+            &[
+                &["--cacert", &authority.ca(), "--connect-to", &to, version, "--write-out", " %{http_version}", url],
+                &cookies[..],
+            ]
+            .concat(),
+        )
+    };
+    assert_eq!(ask("--http2", "https://a.test/"), "https a=1; b=2 2");
+    assert_eq!(ask("--http1.1", "https://www.b.test/"), "https a=1, b=2 1.1");
+    ask("--http1.1", "https://a.test/");
+    assert_eq!(origin.requests(), 2);
+    assert!(!proxy.holds("http://a.test/"), "the scheme is part of the key");
+}
+
+#[test]
+fn an_https_origin_is_asked_over_one_http2_connection_under_its_own_name() {
+    let authority = Authority::new();
+    let (origin, front, url) = https_origin(&authority, "localhost");
+    let proxy = Proxy::start(&format!("origin = '{url}'\norigin_ca = '{}'", authority.ca()));
+    let (first, held) = (proxy.send("GET /1", ""), origin.next());
+    assert!(held.field("host") == url["https://".len()..] && held.field("via").contains(", 2 tenure-"));
+    assert_eq!(fetch(&origin, &proxy, "/2", FRESH, pattern(3 << 20)).body, pattern(3 << 20));
+    held.reply(200, FRESH, "one");
+    assert!(first.answer().text() == "one" && proxy.holds("/2"));
+    assert_eq!(front.metric("connections_total"), 1.0);
+
+    let mut client = proxy.send("GET /socket", "connection: upgrade\nupgrade: websocket");
+    origin.next().begin(101, "connection: upgrade\nupgrade: websocket").write("hi");
+    assert_eq!((client.read().status, client.take(2)), (101, b"hi".to_vec()), "an upgrade takes HTTP/1.1");
+
+    let passing = Proxy::start(&format!("origin = '{url}'\norigin_ca = '{}'\norigin_host = 'client'", authority.ca()));
+    let _client = passing.send("GET /3", "");
+    assert_eq!(origin.next().field("host"), "site.test");
+}
+
+#[test]
+fn an_origin_with_an_unknown_issuer_or_the_wrong_name_is_refused() {
+    let (authority, stranger) = (Authority::new(), Authority::new());
+    for (issuer, name, complaint) in
+        [(&stranger, "localhost", "invalid peer certificate"), (&authority, "other.test", "not valid for name")]
+    {
+        let (origin, _front, url) = https_origin(issuer, name);
+        let answer = Proxy::start(&format!("origin = '{url}'\norigin_ca = '{}'", authority.ca())).get("/");
+        assert!(answer.text().contains(complaint), "{}", answer.text());
+        assert_eq!((answer.summary(), origin.requests()), ("502 [fwd=uri-miss; detail=tls]".into(), 0));
+    }
+}
+
+#[test]
+fn a_forward_proxy_fetches_an_https_url_itself_also_through_a_parent() {
+    let authority = Authority::new();
+    let (origin, _front, url) = https_origin(&authority, "localhost");
+    let parent = Proxy::start("");
+    let proxy = Proxy::start(&format!("origin_ca = '{}'\nparent = '{}'", authority.ca(), parent.url("")));
+    assert_eq!(fetch(&origin, &proxy, &format!("{url}/a"), FRESH, "secure").text(), "secure");
+    assert!(proxy.holds(&format!("{url}/a")) && parent.metric("connections_total") == 1.0);
+}
