@@ -85,8 +85,9 @@ impl Proxy {
         // One such fetch is enough, however many clients insist on the origin's word.
         request.demands.no_cache = false;
         request.demands.max_age = None;
-        if let Lookup::Stale(claim) | Lookup::Absent { claim, .. } =
-            self.store.lookup(&request.query(), Company::Wait { like: None })
+        if !self.store.is_filling(&request.query())
+            && let Lookup::Stale(claim) | Lookup::Absent { claim, .. } =
+                self.store.lookup(&request.query(), Company::Wait { like: None })
         {
             self.spawn_fetch(request, claim);
         }
@@ -127,6 +128,8 @@ impl Proxy {
             claim.land(Landing::Outage(status));
         } else if !storable::is_about_the_request(status) && request.method != Method::POST {
             claim.discard_stale();
+            claim.remember(refusal);
+        } else if matches!(status, StatusCode::NOT_MODIFIED | StatusCode::UNAUTHORIZED) && claim.stale().is_none() {
             claim.remember(refusal);
         }
         drop(claim);

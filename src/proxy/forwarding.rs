@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::header::{CONNECTION, CONTENT_LENGTH, DATE, EXPECT, FORWARDED, HOST, TE, UPGRADE, VIA};
+use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, DATE, EXPECT, FORWARDED, HOST, TE, UPGRADE, VIA};
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, Version};
 use hyper::body::{Body as _, Incoming};
 use hyper::upgrade::OnUpgrade;
@@ -12,7 +12,7 @@ use super::inbound::Inbound;
 use crate::access::{Network, is_loopback};
 use crate::config::OriginHost;
 use crate::failure::{Cause, Failure};
-use crate::semantics::fields::{append_member, value};
+use crate::semantics::fields::{append_member, split_at, value};
 use crate::semantics::target::{Scheme, Url};
 use crate::semantics::{date, hop_by_hop};
 use crate::upstream::{Answer, InterimSink, Outbound, Reach};
@@ -69,6 +69,7 @@ impl Proxy {
             extensions,
             lineage: Lineage::of(request.url.as_str()),
             waiters: None,
+            owner: authenticates_connection(&request.headers).then_some(request.connection),
             interim: request
                 .interim
                 .clone()
@@ -114,7 +115,9 @@ impl Proxy {
     fn describe_client(&self, request: &Inbound, headers: &mut HeaderMap) {
         if !Network::any(&self.trusted_proxies, request.client) {
             let is_claim = |name: &&HeaderName| {
-                *name == FORWARDED || (name.as_str().starts_with("x-forwarded-") && *name != X_FORWARDED_FOR)
+                // CGI-style origins read `_` as `-`.
+                let start = name.as_str().bytes().take(12).map(|byte| if byte == b'_' { b'-' } else { byte });
+                *name == FORWARDED || (start.eq(*b"x-forwarded-") && *name != X_FORWARDED_FOR)
             };
             for name in request.headers.keys().filter(is_claim) {
                 headers.remove(name);
@@ -135,4 +138,10 @@ impl Proxy {
         };
         value([version, &self.pseudonym].concat())
     }
+}
+
+/// NTLM and Negotiate log the connection in, not the request (RFC 4559 §6).
+fn authenticates_connection(request: &HeaderMap) -> bool {
+    let mut schemes = request.get_all(AUTHORIZATION).into_iter().map(|value| split_at(value.as_bytes(), b' ').0);
+    schemes.any(|scheme| scheme.eq_ignore_ascii_case(b"ntlm") || scheme.eq_ignore_ascii_case(b"negotiate"))
 }

@@ -30,6 +30,7 @@ pub(super) struct Inbound {
     pub upgrade: Option<HeaderValue>,
     pub takes_trailers: bool,
     pub client: IpAddr,
+    pub connection: u64,
     pub interim: Option<Exchange>,
     pub arrived: Timestamp,
 }
@@ -87,6 +88,7 @@ impl Proxy {
             about_the_server: uri.path() == "*",
             demands: Demands::of(&headers),
             client: client.address,
+            connection: client.id,
             // RFC 9110 §15.2: an HTTP/1.0 client is sent no 1xx.
             interim: client.interim.as_ref().filter(|_| version == Version::HTTP_11).map(Exchange::begin),
             arrived: self.clock.timestamp(),

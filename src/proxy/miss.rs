@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
+use http::header::COOKIE;
 use http::{HeaderMap, Method, StatusCode};
 
 use super::fetch::Fetched;
@@ -25,8 +27,8 @@ const SEEK_AHEAD: u64 = 256 << 10;
 /// What came of waiting for another request's fetch.
 enum Waited {
     Answered(Box<Reply>),
-    /// The answer was another variant, or too old. Others may be in the same position.
-    TryAgain(Variant),
+    /// The answer was this other variant, or too old, or never came. Others may be in the same position.
+    TryAgain(Option<Variant>),
     GoAlone,
 }
 
@@ -52,12 +54,13 @@ impl Proxy {
                 Lookup::Uncacheable(claim) => return self.lead(request, claim, Forward::UriMiss, false).await,
                 Lookup::Absent { claim, other_variants } => {
                     let why = if other_variants { Forward::VaryMiss } else { Forward::UriMiss };
-                    return self.lead(request, claim, why, true).await;
+                    // What is fetched with credentials can rarely be stored.
+                    return self.lead(request, claim, why, !request.demands.authorized).await;
                 }
             };
-            match self.wait(request, &flight, stale.as_deref()).await {
+            match self.wait(request, &flight, stale.as_deref(), waits == 0).await {
                 Waited::Answered(reply) => return *reply,
-                Waited::TryAgain(variant) => (waits, seen) = (waits + 1, Some(variant)),
+                Waited::TryAgain(variant) => (waits, seen) = (waits + 1, variant),
                 Waited::GoAlone => waits = MOST_WAITS,
             }
         }
@@ -98,7 +101,7 @@ impl Proxy {
         }
     }
 
-    async fn wait(&self, request: &Inbound, flight: &Flight, stale: Option<&Object>) -> Waited {
+    async fn wait(&self, request: &Inbound, flight: &Flight, stale: Option<&Object>, first_wait: bool) -> Waited {
         let answered = |reply| Waited::Answered(Box::new(reply));
         if let Some(stale) = stale.filter(|stale| request.query().takes_while_revalidating(stale)) {
             return answered(self.while_revalidating(request, stale));
@@ -106,15 +109,25 @@ impl Proxy {
         flight.waiters.fetch_add(1, Relaxed);
         self.upstream.count_follower(self.destination(request).0);
         let why = if stale.is_some() { Forward::Stale } else { Forward::UriMiss };
-        match flight.landing().await {
+        // It may be a long poll, in which each user is waiting for a different answer.
+        let is_personal = stale.is_none() && (request.demands.authorized || request.headers.contains_key(COOKIE));
+        let patience = if is_personal { self.personal_patience } else { Duration::MAX };
+        let Ok(landing) = tokio::time::timeout(patience, flight.landing()).await else { return Waited::GoAlone };
+        match landing {
             Landing::Shared(object) if request.query().accepts(object) => {
                 self.follow(request, flight, object, why).map_or(Waited::GoAlone, answered)
             }
-            Landing::Shared(object) if object.freshness().lifetime > 0 => {
-                Waited::TryAgain(object.description.variant.clone())
+            Landing::Shared(object) if !object.freshness().stale_on_arrival => {
+                Waited::TryAgain(Some(object.description.variant.clone()))
             }
             Landing::Outage(status) => {
                 self.instead_of_outage(request, stale, *status).map_or(Waited::GoAlone, answered)
+            }
+            // That may have been the fault of the one request.
+            Landing::Failed(failure)
+                if first_wait && matches!(failure.cause, Cause::ConnectionClosed | Cause::BadResponse) =>
+            {
+                Waited::TryAgain(None)
             }
             Landing::Failed(failure) => answered(self.after_failure(request, stale, failure, why)),
             Landing::Shared(_) | Landing::Unshared => Waited::GoAlone,

@@ -17,6 +17,7 @@ mod reply;
 use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use http::{HeaderMap, Method, Request};
@@ -40,10 +41,19 @@ use crate::upstream::Upstream;
 /// The far end of a client connection.
 #[derive(Clone)]
 pub(crate) struct Client {
+    /// No other connection has the same.
+    id: u64,
     pub address: IpAddr,
     pub scheme: Scheme,
     /// Where 1xx answers go, on a connection that can carry them.
     pub interim: Option<Arc<Interim>>,
+}
+
+impl Client {
+    pub fn new(address: IpAddr, scheme: Scheme, interim: Option<Arc<Interim>>) -> Self {
+        static CONNECTIONS: AtomicU64 = AtomicU64::new(0);
+        Self { id: CONNECTIONS.fetch_add(1, Ordering::Relaxed), address, scheme, interim }
+    }
 }
 
 pub(crate) struct Proxy {
@@ -56,6 +66,8 @@ pub(crate) struct Proxy {
     rules: Rules,
     /// Seconds of staleness allowed when the origin cannot be reached.
     grace: u32,
+    /// How long a request with credentials waits for the head of another's answer.
+    personal_patience: Duration,
     /// Our name in `Via`. Each process has its own, so that a chain of proxies is not a loop.
     pseudonym: String,
     clock: Clock,
@@ -82,6 +94,7 @@ impl Proxy {
                 heuristic_limit: settings.heuristic_limit.as_secs() as u32,
             },
             grace: settings.stale_if_unreachable.as_secs() as u32,
+            personal_patience: settings.slot_lease.0,
             pseudonym: format!("tenure-{:08x}", RandomState::new().hash_one(0) as u32),
             clock,
             metrics,

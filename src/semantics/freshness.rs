@@ -28,6 +28,8 @@ pub(crate) struct Freshness {
     /// The origin allows its use for requests with credentials (RFC 9111 §3.5).
     pub shareable: bool,
     pub has_validator: bool,
+    /// It was stale already when it was asked for, so no fetch of it can serve a waiter.
+    pub stale_on_arrival: bool,
 }
 
 impl Freshness {

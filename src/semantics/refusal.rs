@@ -24,6 +24,7 @@ labels! {
         NoRoom = "no-room",
         NotAdmitted = "not-admitted",
         Invalidated = "invalidated",
+        Duplicate = "duplicate",
     }
 }
 
@@ -33,7 +34,16 @@ impl Refusal {
         use Refusal::*;
         matches!(
             self,
-            Authorization | NoStore | Private | SetCookie | Vary | NoLifetime | EventStream | Trailers | TooLarge
+            Authorization
+                | NoStore
+                | Private
+                | SetCookie
+                | Vary
+                | Status
+                | NoLifetime
+                | EventStream
+                | Trailers
+                | TooLarge
         )
     }
 }

@@ -94,8 +94,10 @@ pub fn assess(exchange: &Exchange<'_>, rules: &Rules) -> Result<Storable, Refusa
     // §5.2.2.10: `s-maxage` implies `proxy-revalidate`. Origins that pair it with a stale
     // directive mean the latter, which §4.2.4 counts as explicit permission.
     let implied_revalidate = directives.s_maxage.is_some() && stale_while_revalidate.or(stale_if_error).is_none();
+    let born = birth(response, timing);
     let freshness = Freshness {
-        born: birth(response, timing),
+        born,
+        stale_on_arrival: born.plus_seconds(lifetime.into()) <= timing.sent,
         lifetime,
         stale_while_revalidate: stale_while_revalidate.unwrap_or(0),
         stale_if_error: stale_if_error.unwrap_or(0),

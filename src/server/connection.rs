@@ -98,14 +98,14 @@ pub(super) fn start(shared: &Arc<Shared>, stream: TcpStream, address: IpAddr, ac
 }
 
 async fn serve_tls(shared: Arc<Shared>, acceptor: TlsAcceptor, stream: TcpStream, address: IpAddr, permit: Permit) {
-    let handshake = Box::pin(timeout(shared.settings.head_timeout.0, acceptor.accept(stream)));
+    let handshake = Box::pin(timeout(shared.settings.head_timeout.0, acceptor.accept(Either::Left(stream))));
     let stream = match shared.stopping.run_until_cancelled(handshake).await.map(|result| result?) {
         Some(Ok(stream)) => stream,
         Some(Err(error)) => return note_error(&shared, address, &error),
         None => return,
     };
     let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-    let transport = Either::Right(Box::new(stream) as _);
+    let transport = Either::Right(Box::new(stream));
     if is_http2 {
         Box::pin(serve_http2(shared, transport, address, permit)).await;
     } else {
@@ -114,7 +114,7 @@ async fn serve_tls(shared: Arc<Shared>, acceptor: TlsAcceptor, stream: TcpStream
 }
 
 async fn serve_http1(shared: Arc<Shared>, transport: Transport, address: IpAddr, scheme: Scheme, permit: Permit) {
-    let client = Client { address, scheme, interim: Some(Arc::default()) };
+    let client = Client::new(address, scheme, Some(Arc::default()));
     let (session, socket) = open(shared, client, transport, permit, false);
     let service = TowerToHyperService::new(layers::stack(&session));
     let mut connection = session.shared.protocols.http1.serve_connection(socket, service).with_upgrades();
@@ -140,8 +140,7 @@ async fn serve_http1(shared: Arc<Shared>, transport: Transport, address: IpAddr,
 }
 
 async fn serve_http2(shared: Arc<Shared>, transport: Transport, address: IpAddr, permit: Permit) {
-    let (session, socket) =
-        open(shared, Client { address, scheme: Scheme::Https, interim: None }, transport, permit, true);
+    let (session, socket) = open(shared, Client::new(address, Scheme::Https, None), transport, permit, true);
     let service = TowerToHyperService::new(layers::stack(&session));
     let mut connection = pin!(session.shared.protocols.http2.serve_connection(socket, service));
     match supervise(&session, connection.as_mut(), |connection| connection.graceful_shutdown()).await {
@@ -195,7 +194,7 @@ async fn supervise<C: Future<Output = hyper::Result<()>>>(
 }
 
 /// Answers outside hyper, on a connection that has no request to answer.
-async fn refuse(mut stream: impl Duplex, failure: &Failure) {
+pub(super) async fn refuse(mut stream: impl Duplex, failure: &Failure) {
     let (head, body) = Reply::failure(failure, None).response.into_parts();
     let body = body.collect().await.unwrap_or_default().to_bytes();
     let mut answer =

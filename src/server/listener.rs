@@ -1,11 +1,13 @@
 //! Binds the ports and accepts connections on them.
 
+use std::fs::File;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use socket2::SockRef;
+use rustix::io::Errno;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
@@ -15,10 +17,15 @@ use super::{Addresses, Shared, connection};
 use crate::admin::Admin;
 use crate::config::Settings;
 use crate::error::{Context, Error};
+use crate::failure::Cause;
 
 const BACKLOG: u32 = 4096;
 /// The pause after a failed accept. With no descriptors left, trying again at once would spin.
 const BACK_OFF: Duration = Duration::from_millis(100);
+const KEEPALIVE: Duration = Duration::from_secs(30);
+/// Without a limit the kernel takes megabytes, and a slow reader's progress goes unseen for minutes.
+#[cfg(target_os = "linux")]
+const MOST_UNSENT: u32 = 256 << 10;
 const MOST_ADMIN_CONNECTIONS: usize = 128;
 
 pub(super) struct Listeners {
@@ -76,13 +83,17 @@ fn bind(address: SocketAddr, v6_only: bool) -> io::Result<TcpListener> {
     if address.is_ipv6() {
         SockRef::from(&socket).set_only_v6(v6_only)?;
     }
+    // Connections inherit these.
+    SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE))?;
+    #[cfg(target_os = "linux")]
+    SockRef::from(&socket).set_tcp_notsent_lowat(MOST_UNSENT)?;
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
     socket.listen(BACKLOG)
 }
 
 async fn accept_forever(listener: TcpListener, mut start: impl FnMut(TcpStream, IpAddr)) {
-    let mut failing = false;
+    let (mut failing, mut spare) = (false, spare_descriptor());
     loop {
         match listener.accept().await {
             Ok((stream, peer)) => {
@@ -96,8 +107,31 @@ async fn accept_forever(listener: TcpListener, mut start: impl FnMut(TcpStream, 
                 if !std::mem::replace(&mut failing, true) {
                     tracing::warn!("cannot accept connections: {error}");
                 }
-                tokio::time::sleep(BACK_OFF).await;
+                if Errno::from_io_error(&error) == Some(Errno::MFILE) && spare.take().is_some() {
+                    turn_away_next(&listener).await;
+                } else {
+                    tokio::time::sleep(BACK_OFF).await;
+                }
+                spare = spare.or_else(spare_descriptor);
             }
         }
     }
+}
+
+/// Held back for when there are no others, so that clients can be refused and not left waiting.
+fn spare_descriptor() -> Option<File> {
+    File::open("/dev/null").ok()
+}
+
+async fn turn_away_next(listener: &TcpListener) {
+    let refusing = async {
+        if let Ok((stream, _)) = listener.accept().await {
+            connection::refuse(
+                stream,
+                &Cause::TooManyConnections.because("this proxy has run out of file descriptors"),
+            )
+            .await;
+        }
+    };
+    let _ = tokio::time::timeout(BACK_OFF, refusing).await;
 }

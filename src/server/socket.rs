@@ -10,6 +10,7 @@ use bytes::{Buf, Bytes};
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
+use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
 use super::limits::Permit;
@@ -17,8 +18,8 @@ use super::watchdog::Activity;
 use crate::proxy::Interim;
 use crate::stream::Stream;
 
-/// Plain TCP, or something that has an end of its own to signal, such as TLS.
-pub(super) type Transport = Either<TcpStream, Stream>;
+/// Plain TCP, or TLS over TCP or over a tunnel.
+pub(super) type Transport = Either<TcpStream, Box<TlsStream<Either<TcpStream, Stream>>>>;
 
 pub(super) struct Socket {
     transport: Transport,
@@ -40,6 +41,18 @@ impl Socket {
         }
     }
 
+    /// A reset, or keepalive probes that went unanswered. hyper does not read while it awaits an answer.
+    fn pending_error(&self) -> Option<io::Error> {
+        let tcp = match &self.transport {
+            Either::Left(tcp) => tcp,
+            Either::Right(tls) => match tls.get_ref().0 {
+                Either::Left(tcp) => tcp,
+                Either::Right(_) => return None,
+            },
+        };
+        tcp.take_error().ok()?
+    }
+
     fn write(&mut self, cx: &mut Context<'_>, bufs: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.transport).poll_write_vectored(cx, bufs);
         self.activity.wrote(written.is_pending());
@@ -59,8 +72,9 @@ impl Socket {
 
 impl AsyncRead for Socket {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let before = buf.filled().len();
         ready!(Pin::new(&mut self.transport).poll_read(cx, buf))?;
-        self.activity.read();
+        self.activity.read(&buf.filled()[before..]);
         Poll::Ready(Ok(()))
     }
 }
@@ -86,6 +100,11 @@ impl AsyncWrite for Socket {
     /// hyper flushes only when its own buffer is empty, so this is a boundary between answers.
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(self.poll_finish_interim(cx))?;
+        if self.activity.take_probe()
+            && let Some(error) = self.pending_error()
+        {
+            return Poll::Ready(Err(error));
+        }
         if let Some(interim) = self.interim.as_ref().and_then(|interim| interim.take()) {
             self.unwritten_interim = interim;
             ready!(self.poll_finish_interim(cx))?;

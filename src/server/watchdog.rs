@@ -32,6 +32,8 @@ pub(super) struct Activity {
     progress: AtomicU32,
     head_begun: AtomicBool,
     write_blocked: AtomicBool,
+    /// Set now and then while busy, when nothing else would notice that the client has gone.
+    wants_probe: AtomicBool,
     /// The client would take a clean close for the end of the body.
     ends_at_close: AtomicBool,
 }
@@ -41,8 +43,9 @@ impl Activity {
         Self { multiplexed, ..Self::default() }
     }
 
-    pub fn read(&self) {
-        if !self.multiplexed && self.open_requests.load(Relaxed) == 0 {
+    pub fn read(&self, bytes: &[u8]) {
+        // RFC 9112 §2.2: some clients send an empty line after a body.
+        if !self.multiplexed && self.open_requests.load(Relaxed) == 0 && !bytes.trim_ascii_start().is_empty() {
             self.head_begun.store(true, Relaxed);
         }
     }
@@ -78,14 +81,19 @@ impl Activity {
         self.advance();
     }
 
+    pub fn take_probe(&self) -> bool {
+        self.wants_probe.load(Relaxed) && self.wants_probe.swap(false, Relaxed)
+    }
+
     pub fn ends_at_close(&self) -> bool {
         self.ends_at_close.load(Relaxed)
     }
 
     pub fn phase(&self) -> Phase {
-        if self.write_blocked.load(Relaxed) || self.parked_bodies.load(Relaxed) > 0 {
+        let open = self.open_requests.load(Relaxed);
+        if self.write_blocked.load(Relaxed) || (open > 0 && self.parked_bodies.load(Relaxed) >= open) {
             Phase::Stalled
-        } else if self.open_requests.load(Relaxed) > 0 {
+        } else if open > 0 {
             Phase::Busy
         } else if self.head_begun.load(Relaxed) {
             Phase::ReadingHead
@@ -135,7 +143,11 @@ impl Watchdog {
                 Phase::Idle => self.idle,
                 Phase::ReadingHead => self.head,
                 Phase::Stalled => self.stall,
-                Phase::Busy => Duration::MAX,
+                Phase::Busy => {
+                    activity.wants_probe.store(true, Relaxed);
+                    cx.waker().wake_by_ref();
+                    Duration::MAX
+                }
             };
             let left = limit.saturating_sub(self.since.elapsed());
             if left.is_zero() {

@@ -5,9 +5,12 @@
 
 use std::future::poll_fn;
 use std::ops::ControlFlow;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
 
 use super::budget::Charge;
 use super::content::Content;
@@ -15,6 +18,11 @@ use super::growing::{BLOCK, Growing, footprint};
 use super::{Claim, Description, Landing, Object, Reader};
 use crate::failure::{Cause, Failure};
 use crate::semantics::Refusal;
+
+/// A body of no stated length may be endless, so it is given up when nobody has read it for this long.
+const UNWANTED: Duration = Duration::from_secs(30);
+/// Readers of a relayed body who hold the others back for longer than this are cut off.
+const MOST_HELD_BACK: Duration = Duration::from_secs(2);
 
 pub(crate) struct Fill {
     claim: Claim,
@@ -26,6 +34,10 @@ pub(crate) struct Fill {
     /// This fill's part of the store's `unsized_bytes`.
     unsized_bytes: u64,
     abandoned: bool,
+    /// The fetch time at which it last had a reader.
+    last_wanted: Duration,
+    /// How long its slowest readers have kept the fastest waiting.
+    held_back: Duration,
 }
 
 impl Fill {
@@ -40,9 +52,13 @@ impl Fill {
         claim.unpin();
         let (store, flight) = (&claim.store, &claim.flight);
         let bytes = description.bytes(&flight.key).saturating_add(length.unwrap_or(0));
+        // Many clients that each insist on their own fetch must not each take room for it.
+        let is_duplicate =
+            || store.flights.arriving(&flight.key).iter().any(|other| other.description.is_same_as(&description));
         let reserved = match length {
             _ if flight.is_void() => Err(Refusal::Invalidated),
             Some(length) if !store.could_hold(length) => Err(Refusal::TooLarge),
+            _ if length.is_none_or(|length| length > BLOCK) && is_duplicate() => Err(Refusal::Duplicate),
             _ => store.memory.reserve(bytes, &store.memory.appraise(&flight.key, bytes, took)),
         };
         let credit = match reserved {
@@ -54,7 +70,20 @@ impl Fill {
         let object = Arc::new(Object::new(flight.key.clone(), flight.serial, description, content, took));
         let Some(reader) = object.read() else { return Err((claim, Refusal::NoRoom)) };
         claim.land(Landing::Shared(object.clone()));
-        Ok((Self { claim, object, growing, credit, written: 0, unsized_bytes: 0, abandoned: false }, reader))
+        Ok((
+            Self {
+                claim,
+                object,
+                growing,
+                credit,
+                written: 0,
+                unsized_bytes: 0,
+                abandoned: false,
+                last_wanted: took,
+                held_back: Duration::ZERO,
+            },
+            reader,
+        ))
     }
 
     /// Breaks when the body will not be stored and nobody is reading it.
@@ -74,9 +103,11 @@ impl Fill {
                 self.credit.absorb(room);
                 store.max_object
             });
-            if !poll_fn(|cx| self.growing.poll_demand(lag, cx)).await {
-                return ControlFlow::Break(());
-            }
+            self.wait_for_readers(lag).await?;
+        } else if self.growing.length().is_some() || self.growing.is_followed() {
+            self.last_wanted = took;
+        } else if took.saturating_sub(self.last_wanted) > UNWANTED {
+            return ControlFlow::Break(());
         }
         self.growing.append(data, &mut self.credit);
         self.written = written;
@@ -108,6 +139,22 @@ impl Fill {
     fn end(&self, ending: impl FnOnce() -> Result<Duration, Failure>) {
         self.claim.store.flights.remove(&self.claim.flight);
         self.growing.end(ending);
+    }
+
+    async fn wait_for_readers(&mut self, lag: u64) -> ControlFlow<()> {
+        if !poll_fn(|cx| self.growing.poll_demand(u64::MAX, cx)).await {
+            return ControlFlow::Break(());
+        }
+        let (since, patience) = (Instant::now(), MOST_HELD_BACK.saturating_sub(self.held_back));
+        let mut all_near = pin!(poll_fn(|cx| self.growing.poll_demand(lag, cx)));
+        if (&mut all_near).now_or_never().is_none() {
+            let caught_up = tokio::time::timeout(patience, all_near).await.is_ok();
+            self.held_back = if caught_up { self.held_back + since.elapsed() } else { Duration::ZERO };
+            if !caught_up {
+                self.growing.cut_off_slowest();
+            }
+        }
+        ControlFlow::Continue(())
     }
 
     fn grow_to(&mut self, written: u64, took: Duration) -> Result<(), Refusal> {

@@ -77,6 +77,15 @@ impl Flights {
         flight
     }
 
+    /// The responses whose bodies are arriving for `key`.
+    pub fn arriving(&self, key: &str) -> Vec<Arc<Object>> {
+        let shared = |flight: &Arc<Flight>| match flight.landing.get() {
+            Some(Landing::Shared(object)) => Some(object.clone()),
+            _ => None,
+        };
+        self.by_key.get(key).map_or(Vec::new(), |airborne| airborne.iter().filter_map(shared).collect())
+    }
+
     pub fn remove(&self, flight: &Arc<Flight>) {
         self.by_key.remove_if_mut(&flight.key, |_, airborne| {
             airborne.retain(|other| !Arc::ptr_eq(other, flight));

@@ -14,7 +14,7 @@ use slab::Slab;
 
 use super::budget::Charge;
 use super::content::Content;
-use crate::failure::Failure;
+use crate::failure::{Cause, Failure};
 
 pub(super) const BLOCK: u64 = 256 << 10;
 
@@ -54,6 +54,7 @@ struct State {
 #[derive(Debug, Default)]
 struct Place {
     position: u64,
+    cut_off: bool,
     waker: Option<Waker>,
 }
 
@@ -140,6 +141,21 @@ impl Growing {
         }
     }
 
+    pub fn is_followed(&self) -> bool {
+        !self.state.lock().followers.is_empty()
+    }
+
+    /// Fails the follower that is furthest behind, unless it is the only one.
+    pub fn cut_off_slowest(&self) {
+        let mut state = self.state.lock();
+        let mut reading: Vec<_> =
+            state.followers.iter_mut().map(|(_, place)| place).filter(|place| !place.cut_off).collect();
+        reading.sort_by_key(|place| place.position);
+        if let [slowest, _, ..] = &mut reading[..] {
+            slowest.cut_off = true;
+        }
+    }
+
     /// Only the first ending counts.
     pub fn end(&self, ending: impl FnOnce() -> Result<Duration, Failure>) {
         let mut state = self.state.lock();
@@ -153,7 +169,7 @@ impl Growing {
     /// the fastest wants more and the slowest is within `lag` bytes. False if all have left.
     pub fn poll_demand(&self, lag: u64, cx: &mut Context<'_>) -> Poll<bool> {
         let mut state = self.state.lock();
-        let positions = || state.followers.iter().map(|(_, place)| place.position);
+        let positions = || state.followers.iter().filter(|(_, place)| !place.cut_off).map(|(_, place)| place.position);
         let (Some(slowest), Some(fastest)) = (positions().min(), positions().max()) else {
             return Poll::Ready(false);
         };
@@ -178,6 +194,11 @@ impl Follower {
     /// The bytes from `position` on, as far as one block goes.
     pub fn poll_at(&self, position: u64, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Failure>>> {
         let mut state = self.growing.state.lock();
+        if state.followers[self.place].cut_off {
+            return Poll::Ready(Some(Err(
+                Cause::RequestTimeout.because("this client fell too far behind others on a shared download")
+            )));
+        }
         if position >= state.visible {
             return match &state.end {
                 Some(ending) => Poll::Ready(ending.clone().err().map(Err)),

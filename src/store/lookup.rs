@@ -106,7 +106,7 @@ impl Store {
         let uncacheable = stale.is_none() && self.uncacheable.contains(mark, self.clock.uptime());
         // An answer that is stale on arrival serves no waiter.
         let never_fresh =
-            |stale: &Arc<Object>| stale.freshness().lifetime == 0 && !query.takes_while_revalidating(stale);
+            |stale: &Arc<Object>| stale.freshness().stale_on_arrival && !query.takes_while_revalidating(stale);
         let group = match company {
             Company::Wait { like } if !uncacheable && !stale.as_ref().is_some_and(never_fresh) => {
                 Some(query.group(like.or(sibling.as_ref().map(|object| &object.description.variant))))
@@ -116,7 +116,8 @@ impl Store {
 
         let serves = |flight: &&Arc<Flight>| match flight.landing.get() {
             None => group.is_some() && flight.group == group,
-            Some(Landing::Shared(object)) => query.accepts(object),
+            // If it outgrew the store last time, its readers would have to keep in step.
+            Some(Landing::Shared(object)) => query.accepts(object) && (!uncacheable || object.length().is_some()),
             Some(_) => false,
         };
         if let (Entry::Occupied(airborne), Company::Wait { .. } | Company::Follow) = (&entry, company)
@@ -133,6 +134,11 @@ impl Store {
             (false, true) => Lookup::Uncacheable(claim),
             (false, false) => Lookup::Absent { claim, other_variants: sibling.is_some() },
         }
+    }
+
+    /// Whether a body for this request is on its way into the store, fresh or not.
+    pub fn is_filling(&self, query: &Query<'_>) -> bool {
+        self.flights.arriving(query.key).iter().any(|object| query.selects(object))
     }
 
     /// Counts a request that `object`, from `flight`, has answered.

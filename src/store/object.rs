@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use http::header::CONTENT_LENGTH;
+use http::header::{CONTENT_LENGTH, ETAG, LAST_MODIFIED};
 use http::{HeaderMap, StatusCode};
 
 use super::Key;
@@ -38,6 +38,16 @@ impl Description {
             loopback_only,
             head: PackedHead::new(shared),
         }
+    }
+
+    /// Whether, as far as validators tell, both are the same variant with the same content.
+    pub(super) fn is_same_as(&self, other: &Self) -> bool {
+        let validators = |description: &Self| {
+            let mut headers = HeaderMap::new();
+            description.head.unpack_into(&mut headers);
+            [ETAG, LAST_MODIFIED].map(|name| headers.remove(name))
+        };
+        (self.status, &self.variant) == (other.status, &other.variant) && validators(self) == validators(other)
     }
 
     /// What it takes from the budget under `key`.

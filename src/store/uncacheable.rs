@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 const CELLS: usize = 1 << 13;
-const REMEMBER_SECONDS: u64 = 30;
+const REMEMBER_SECONDS: u64 = 120;
 
 /// A URL, and whether it was asked for with credentials.
 #[derive(Clone, Copy, Debug)]

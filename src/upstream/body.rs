@@ -72,12 +72,21 @@ impl OriginBody {
         upstream.metrics.add_time(Count::CostPaid, self.took);
         upstream.metrics.observe_time(Spread::OriginTime, self.took);
         upstream.fetch_times.record(lineage, self.took);
-        if complete && upload.is_none_or(|upload| matches!(upload.end(), Some(Ok(())))) {
-            origin.pool.put(connection);
+        match upload.as_ref().map_or(Some(Ok(())), Progress::end) {
+            Some(Ok(())) if complete => origin.pool.put(connection),
+            None if complete && let Some(upload) = upload.filter(|upload| !upload.is_refused()) => {
+                tokio::spawn(finish_upload(connection, upload, upstream.timeouts.origin));
+            }
+            _ => {}
         }
         // Last, so that the fetch which gets the slot finds the connection.
         drop(slot);
     }
+}
+
+/// Keeps a connection open for an origin that has accepted an upload before reading all of it.
+async fn finish_upload(mut connection: Connection, upload: Progress, patience: Duration) {
+    while tokio::time::timeout(patience, connection.ready()).await.is_err() && upload.origins_silence() < patience {}
 }
 
 impl Body for OriginBody {

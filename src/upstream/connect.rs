@@ -9,6 +9,7 @@ use http::header::{HOST, PROXY_AUTHORIZATION};
 use http::{HeaderValue, Request};
 use http_body_util::Empty;
 use hyper_util::rt::TokioIo;
+use rustix::io::Errno;
 use tokio::net::TcpStream;
 
 use super::timed_out;
@@ -145,6 +146,9 @@ fn refused(error: io::Error) -> Failure {
     match error.kind() {
         io::ErrorKind::ConnectionRefused => Cause::ConnectionRefused.because("connection refused by the origin"),
         io::ErrorKind::TimedOut => Cause::ConnectTimeout.because("timed out connecting to the origin"),
+        _ if Errno::from_io_error(&error) == Some(Errno::MFILE) => {
+            Cause::TooManyConnections.because("this proxy has run out of file descriptors")
+        }
         _ => Cause::Unreachable.because(format_args!("the origin is unreachable: {error}")),
     }
 }

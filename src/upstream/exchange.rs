@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
-use http::header::{CONTENT_LENGTH, EXPECT, HOST, PROXY_AUTHORIZATION, TRANSFER_ENCODING, UPGRADE};
+use http::header::{CONNECTION, CONTENT_LENGTH, EXPECT, HOST, PROXY_AUTHORIZATION, TRANSFER_ENCODING, UPGRADE};
 use http::{Extensions, HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, Version, response};
 use hyper::body::{Body, Incoming};
 use hyper_util::rt::TokioIo;
@@ -43,6 +43,14 @@ pub(crate) struct Outbound<'a> {
     /// How many clients wait for the answer, if that can be other than one.
     pub waiters: Option<Arc<AtomicU32>>,
     pub interim: Option<InterimSink>,
+    /// Names the client's connection, if the request authenticates the connection that it is sent on.
+    pub owner: Option<u64>,
+}
+
+impl Outbound<'_> {
+    pub(super) fn needs_http1(&self) -> bool {
+        self.owner.is_some() || self.headers.contains_key(UPGRADE)
+    }
 }
 
 pub(crate) struct Answer {
@@ -59,6 +67,8 @@ pub(crate) struct Answer {
 enum Setback {
     /// Nothing was sent, so any request may be tried again.
     Unsent(Upload, Failure),
+    /// An HTTP/2 origin turned the stream away before acting on it (RFC 9113 §8.7).
+    Refused(Failure),
     /// The connection ended without an answer.
     Dropped(Failure),
     Final(Failure),
@@ -75,8 +85,12 @@ impl Upstream {
         let upgrading = outbound.headers.contains_key(UPGRADE);
         let is_brief = |body: &Incoming| body.size_hint().exact().is_some_and(|length| length <= LARGEST_QUEUED_UPLOAD);
         let slot = if !upgrading && body.as_ref().is_none_or(is_brief) {
-            let expected_time = || self.fetch_times.expect(outbound.lineage);
-            Some(origin.gate.enter(outbound.waiters.as_ref(), expected_time, &self.metrics).await?)
+            Some(
+                origin
+                    .gate
+                    .enter(outbound.waiters.as_ref(), || self.fetch_times.expect(outbound.lineage), &self.metrics)
+                    .await?,
+            )
         } else {
             None
         };
@@ -84,12 +98,13 @@ impl Upstream {
         let (upload, progress) = body.map(|body| Upload::new(body, expects_continue, self.timeouts.client)).unzip();
         let mut upload = upload.unwrap_or_default();
 
-        let mut pooled = origin.pool.take(outbound.reach, upgrading, self.clock.uptime());
+        let mut pooled = origin.pool.take(&outbound, self.clock.uptime());
+        let mut retried = false;
         let (connection, mut response, started, sent) = loop {
             let reused = pooled.is_some();
             let mut connection = match pooled.take() {
                 Some(connection) => connection,
-                None => Box::pin(self.connect(&origin, outbound.reach, !upgrading)).await?,
+                None => Box::pin(self.connect(&origin, &outbound)).await?,
             };
             let (started, sent) = (self.clock.uptime(), self.clock.timestamp());
             // RFC 9112 §9.3.1: the origin may close an idle connection just as we write to it.
@@ -98,17 +113,24 @@ impl Upstream {
                 Ok(response) => break (connection, response, started, sent),
                 Err(Setback::Unsent(upload, _)) if reused => upload,
                 Err(Setback::Dropped(_)) if repeatable => Upload::default(),
-                Err(Setback::Unsent(_, failure) | Setback::Dropped(failure) | Setback::Final(failure)) => {
+                Err(Setback::Refused(_)) if !retried && progress.is_none() => Upload::default(),
+                Err(
+                    Setback::Unsent(_, failure)
+                    | Setback::Refused(failure)
+                    | Setback::Dropped(failure)
+                    | Setback::Final(failure),
+                ) => {
                     origin.pool.distrust(&connection);
                     return Err(progress.and_then(|progress| progress.end()?.err()).unwrap_or(failure));
                 }
             };
+            retried = true;
             self.metrics.add(Count::OriginRetries, 1);
         };
 
         let mut took = self.clock.uptime().saturating_sub(started);
         if let Some(progress) = &progress {
-            progress.decide(response.status().is_success());
+            progress.answered(response.status().is_success());
             took = took.min(progress.origins_silence());
         }
         let upgraded = self.vet(&mut response, &outbound).await?;
@@ -120,9 +142,11 @@ impl Upstream {
         Ok(Answer { head, body, timing: Timing { sent, received: self.clock.timestamp() }, loopback_only, upgraded })
     }
 
-    async fn connect(&self, origin: &Origin, reach: Reach, offer_http2: bool) -> Result<Connection, Failure> {
-        let link = self.connector.open(&origin.site, reach, offer_http2).await?;
-        let connection = self.protocols.handshake(link, self.clock.uptime()).await.map_err(|error| describe(&error))?;
+    async fn connect(&self, origin: &Origin, outbound: &Outbound<'_>) -> Result<Connection, Failure> {
+        let link = self.connector.open(&origin.site, outbound.reach, !outbound.needs_http1()).await?;
+        let mut connection =
+            self.protocols.handshake(link, self.clock.uptime()).await.map_err(|error| describe(&error))?;
+        connection.owner = outbound.owner;
         origin.pool.offer(&connection);
         Ok(connection)
     }
@@ -142,12 +166,22 @@ impl Upstream {
             self.metrics.add(Count::OriginRequests, 1);
             connection.send(request).await.map_err(|mut error| match (error.take_message(), describe(error.error())) {
                 (Some(request), failure) => Setback::Unsent(request.into_body(), failure),
+                (None, failure) if is_refused_stream(error.error()) => Setback::Refused(failure),
                 (None, failure) if failure.cause == Cause::ConnectionClosed => Setback::Dropped(failure),
                 (None, failure) => Setback::Final(failure),
             })
         });
+        let (limit, lease) = (self.timeouts.origin, self.window.lease);
+        let mut silence = Duration::ZERO;
+        if progress.is_none() && lease < limit {
+            // The window must learn of a long poll before its lease is given to the next one.
+            silence = lease.mul_f32(0.9);
+            match tokio::time::timeout(silence, &mut answer).await {
+                Ok(answer) => return answer,
+                Err(_) => self.fetch_times.record(outbound.lineage, 2 * lease),
+            }
+        }
         // An upload that is moving keeps the origin's time from running out.
-        let (limit, mut silence) = (self.timeouts.origin, Duration::ZERO);
         while silence < limit {
             match tokio::time::timeout(limit - silence, &mut answer).await {
                 Ok(answer) => return answer,
@@ -177,6 +211,10 @@ impl Upstream {
         if let Some(credentials) = parent.and_then(|parent| parent.credentials.clone()) {
             headers.insert(PROXY_AUTHORIZATION, credentials);
         }
+        // hyper would also remove the `TE` that this names, which HTTP/2 keeps.
+        if http2 {
+            headers.remove(CONNECTION);
+        }
         // hyper would drop a GET's body of unknown length unless told how to frame it.
         if !http2 && upload.size_hint().exact().is_none() {
             headers.remove(CONTENT_LENGTH);
@@ -193,7 +231,7 @@ impl Upstream {
         if interim.is_some() || progress.is_some() {
             hyper::ext::on_informational(&mut request, move |response| {
                 match (response.status(), &progress, &interim) {
-                    (StatusCode::CONTINUE, Some(progress), _) => progress.decide(true),
+                    (StatusCode::CONTINUE, Some(progress), _) => progress.permit(),
                     (StatusCode::CONTINUE, None, _) | (_, _, None) => {}
                     (status, _, Some(sink)) => sink(status, response.headers()),
                 }
@@ -222,6 +260,10 @@ impl Upstream {
             _ => Ok(None),
         }
     }
+}
+
+fn is_refused_stream(error: &hyper::Error) -> bool {
+    root_cause(error).downcast_ref::<h2::Error>().and_then(h2::Error::reason) == Some(h2::Reason::REFUSED_STREAM)
 }
 
 pub(super) fn describe(error: &hyper::Error) -> Failure {

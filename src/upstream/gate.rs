@@ -16,6 +16,8 @@ use crate::window::{Batch, Scheduler, Ticket};
 
 /// How long a body may hold the slot once its head has come.
 const BODY_LEASE: Duration = Duration::from_secs(1);
+/// The lease of a fetch that is expected to outlast an ordinary one, and so is likely a long poll.
+const LONG_POLL_LEASE: Duration = Duration::from_millis(50);
 /// How often expired leases are looked for while anyone waits.
 const RECLAIM_EVERY: Duration = Duration::from_millis(50);
 
@@ -23,7 +25,7 @@ const RECLAIM_EVERY: Duration = Duration::from_millis(50);
 pub(super) struct WindowSettings {
     reach: NonZeroU32,
     slots: NonZeroU32,
-    lease: Duration,
+    pub lease: Duration,
     queue_length: usize,
     queue_timeout: Duration,
 }
@@ -85,14 +87,14 @@ impl Gate {
         Self { queue: Arc::new(Mutex::new(Queue { scheduler, opened: Instant::now(), reclaiming: false })), settings }
     }
 
-    /// Waits for a fetch slot. `expected_time` is asked only if there is a wait.
+    /// Waits for a fetch slot.
     pub async fn enter(
         &self,
         waiters: Option<&Arc<AtomicU32>>,
-        expected_time: impl FnOnce() -> Duration,
+        expected_time: impl Fn() -> Duration,
         metrics: &Metrics,
     ) -> Result<Slot, Failure> {
-        let (slot, turn) = self.take_place(waiters, expected_time)?;
+        let (slot, turn) = self.take_place(waiters, &expected_time)?;
         let mut waited = Duration::ZERO;
         if let Some(turn) = turn {
             let (since, limit) = (Instant::now(), self.settings.queue_timeout);
@@ -106,6 +108,9 @@ impl Gate {
             metrics.observe(Spread::BatchSize, waiters.map_or(1, |waiters| waiters.load(Relaxed)).into());
         }
         metrics.observe_time(Spread::WindowWait, waited);
+        if expected_time() >= self.settings.lease {
+            slot.shorten(LONG_POLL_LEASE);
+        }
         Ok(slot)
     }
 
@@ -166,8 +171,12 @@ pub(super) struct Slot {
 impl Slot {
     /// From here on the client or the network may set the pace, not the origin's work.
     pub fn head_arrived(&self) {
+        self.shorten(BODY_LEASE);
+    }
+
+    fn shorten(&self, lease: Duration) {
         let mut queue = self.queue.lock();
-        let until = queue.opened.elapsed() + BODY_LEASE;
+        let until = queue.opened.elapsed() + lease;
         queue.scheduler.shorten(self.ticket, until);
     }
 }

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 
 use super::connect::{Link, Reach};
+use super::exchange::Outbound;
 use super::upload::Upload;
 use super::write_guard::WriteGuard;
 use crate::config::Settings;
@@ -61,7 +62,7 @@ impl Protocols {
             let (sender, driver) = self.http1.handshake(TokioIo::new(WriteGuard::new(link.stream))).await?;
             Sender::Http1 { sender, _driver: Driver(tokio::spawn(driver.with_upgrades()).abort_handle()) }
         };
-        Ok(Connection { sender, opened: now, loopback: link.loopback })
+        Ok(Connection { sender, opened: now, loopback: link.loopback, owner: None })
     }
 }
 
@@ -84,6 +85,8 @@ pub(super) struct Connection {
     sender: Sender,
     opened: Duration,
     pub loopback: bool,
+    /// The client connection whose credentials have authenticated this one. No other may use it.
+    pub owner: Option<u64>,
 }
 
 impl Connection {
@@ -132,17 +135,21 @@ impl Connection {
 pub(super) struct Pool(Mutex<Vec<Connection>>);
 
 impl Pool {
-    pub fn take(&self, reach: Reach, http1_only: bool, now: Duration) -> Option<Connection> {
+    pub fn take(&self, outbound: &Outbound<'_>, now: Duration) -> Option<Connection> {
         let mut pooled = self.0.lock();
         for at in (0..pooled.len()).rev() {
             let connection = &pooled[at];
             if !connection.is_usable(now) {
                 pooled.remove(at);
-            } else if connection.loopback && reach == Reach::RemoteClient {
+            } else if (connection.loopback && outbound.reach == Reach::RemoteClient)
+                || connection.owner != outbound.owner
+            {
                 continue;
             } else if !connection.is_http2() {
                 return Some(pooled.remove(at));
-            } else if !http1_only && let Some(shared) = connection.share() {
+            } else if !outbound.needs_http1()
+                && let Some(shared) = connection.share()
+            {
                 return Some(shared);
             }
         }

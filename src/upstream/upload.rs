@@ -28,6 +28,7 @@ enum Permission {
 
 struct State {
     permission: Permission,
+    begun: bool,
     waker: Option<Waker>,
     /// When the origin last took a piece. `None` while it is the client that we wait for.
     origins_turn_since: Option<Instant>,
@@ -39,13 +40,22 @@ struct State {
 pub(super) struct Progress(Arc<Mutex<State>>);
 
 impl Progress {
-    /// The origin has sent `100 Continue` or its answer. Only its first word counts.
-    pub fn decide(&self, wanted: bool) {
+    /// The origin has sent `100 Continue`.
+    pub fn permit(&self) {
         let mut state = self.0.lock();
         if state.permission == Permission::Awaited {
-            state.permission = if wanted { Permission::Given } else { Permission::Refused };
+            state.permission = Permission::Given;
             state.waker.take().into_iter().for_each(Waker::wake);
         }
+    }
+
+    /// RFC 9112 §9.5: after an error, the origin does not want the rest.
+    pub fn answered(&self, success: bool) {
+        if success { self.permit() } else { self.0.lock().permission = Permission::Refused }
+    }
+
+    pub fn is_refused(&self) -> bool {
+        self.0.lock().permission == Permission::Refused
     }
 
     /// How long it has been the origin's turn to act.
@@ -73,7 +83,8 @@ struct Flow {
 impl Upload {
     pub fn new(body: Incoming, expects_continue: bool, client_timeout: Duration) -> (Self, Progress) {
         let permission = if expects_continue { Permission::Awaited } else { Permission::Given };
-        let state = State { permission, waker: None, origins_turn_since: Some(Instant::now()), end: None };
+        let state =
+            State { permission, begun: false, waker: None, origins_turn_since: Some(Instant::now()), end: None };
         let progress = Progress(Arc::new(Mutex::new(state)));
         let (for_permission, for_client) = (Patience::new(CONTINUE_TIMEOUT), Patience::new(client_timeout));
         (Self(Some(Box::new(Flow { body, progress: progress.clone(), for_permission, for_client }))), progress)
@@ -86,14 +97,15 @@ impl Flow {
         match state.permission {
             Permission::Given => {}
             // An error would take the origin's answer down with it. The connection is dropped afterwards.
-            Permission::Refused => return Poll::Pending,
+            Permission::Refused if !state.begun => return Poll::Pending,
+            Permission::Refused => {}
             Permission::Awaited => {
                 state.waker = Some(cx.waker().clone());
                 ready!(self.for_permission.poll_exhausted(cx));
                 state.permission = Permission::Given;
             }
         }
-        state.origins_turn_since = None;
+        (state.begun, state.origins_turn_since) = (true, None);
         Poll::Ready(())
     }
 }

@@ -82,15 +82,17 @@ fn a_lifetime_shorter_than_the_fetch_still_serves_those_who_asked_within_it() {
 }
 
 #[test]
-fn a_failed_fetch_fails_its_waiters_without_a_stampede() {
+fn the_waiters_of_a_failed_fetch_try_once_more_together() {
     let (origin, proxy) = reverse("");
     let (leader, exchange) = (proxy.send("GET /a", ""), origin.next());
     let waiters = proxy.join(5, "GET /a", "");
     exchange.hang_up();
+    proxy.await_metric("window_followers_total", 5 + 4);
+    origin.next().hang_up();
     for client in waiters.into_iter().chain([leader]) {
         assert_eq!(client.answer().summary(), "502 [fwd=uri-miss; detail=connection-closed]");
     }
-    assert_eq!(origin.requests(), 1);
+    assert_eq!(origin.requests(), 2);
 }
 
 #[test]
@@ -133,4 +135,53 @@ fn a_body_that_outgrows_the_store_still_reaches_all_who_were_following_it() {
     });
     proxy.await_metric("store_bytes{tier=\"memory\"}", 0);
     assert_eq!(proxy.metric("not_stored_total{reason=\"too-large\"}"), 1.0);
+}
+
+#[test]
+fn a_relayed_body_goes_on_without_a_reader_who_has_stalled() {
+    let (origin, proxy) = reverse("memory = '4MiB'");
+    let body = pattern(40 << 20);
+    let (mut stalled, exchange) = (proxy.send("GET /a", ""), origin.next());
+    let keen = proxy.join(1, "GET /a", "").remove(0);
+    let mut exchange = exchange.begin(200, CHUNKED);
+    let (head, reading) = (stalled.head(), thread::spawn(|| keen.answer()));
+    body.chunks(100_000).chain([&[][..]]).for_each(|piece| exchange.chunk(piece));
+    assert!(reading.join().unwrap().body == body && stalled.try_finish(head).is_err());
+}
+
+#[test]
+fn clients_that_insist_on_their_own_fetch_do_not_each_take_room_for_it() {
+    let (origin, proxy) = reverse("");
+    let begin = |tag: u8| {
+        let mut client = proxy.send("GET /a", "cache-control: max-age=0");
+        let exchange = origin.next().begin(200, &format!("{FRESH}\netag: \"{tag}\"\ncontent-length: 1000000"));
+        (client.head().field("cache-status"), client, exchange)
+    };
+    let fetches = [1, 1, 2].map(begin);
+    assert_eq!(
+        fetches.each_ref().map(|fetch| fetch.0.rsplit("; ").next().unwrap()),
+        ["stored", "detail=duplicate", "stored"]
+    );
+    assert!(proxy.metric("store_bytes{tier=\"memory\"}") < 2_100_000.0);
+}
+
+#[test]
+fn a_user_does_not_wait_out_another_users_long_poll() {
+    let (origin, proxy) = reverse("slot_lease = '50ms'");
+    let _polling = (proxy.send("GET /poll", "cookie: user=1"), origin.next());
+    let second = proxy.send("GET /poll", "cookie: user=2");
+    assert_eq!(origin.next().reply(200, "", "for you").field("cookie"), "user=2");
+    assert_eq!(second.answer().text(), "for you");
+}
+
+#[test]
+fn an_endless_body_is_given_up_once_nobody_reads_it() {
+    let (origin, proxy) = reverse("");
+    let client = proxy.send("GET /a", "if-none-match: *");
+    let mut exchange = origin.next().begin(200, CHUNKED);
+    assert_eq!(client.answer().status, 304);
+    eventually("the fetch to end", || {
+        proxy.advance(10);
+        exchange.try_write("1\r\nx\r\n").err()
+    });
 }

@@ -22,8 +22,8 @@ fn a_forward_proxy_sends_end_to_end_fields_only_both_ways() {
 
 #[test]
 fn a_reverse_proxy_tells_the_origin_about_the_client_and_believes_no_claim() {
-    let claims = "host: Site.Test:80\nx-forwarded-for: 192.0.2.1\nx-forwarded-host: evil.test\nx-forwarded-proto: https\nx-forwarded-port: 1";
-    let names = ["host", "x-forwarded-for", "x-forwarded-host", "x-forwarded-proto", "x-forwarded-port"];
+    let claims = "host: Site.Test:80\nx-forwarded-for: 192.0.2.1\nx-forwarded-host: evil.test\nx-forwarded-proto: https\nx_forwarded_port: 1";
+    let names = ["host", "x-forwarded-for", "x-forwarded-host", "x-forwarded-proto", "x_forwarded_port"];
     for (settings, expected) in [
         ("", ["site.test", "192.0.2.1, 127.0.0.1", "site.test", "http", ""]),
         ("origin_host = 'app.test'", ["app.test", "192.0.2.1, 127.0.0.1", "site.test", "http", ""]),
@@ -165,4 +165,20 @@ fn a_parent_proxy_gets_requests_and_tunnels_with_our_credentials_except_for_list
 
     let _client = proxy.send(&format!("GET {}", direct.url("/")), "");
     assert_eq!(direct.next().field("proxy-authorization"), "");
+}
+
+#[test]
+fn a_connection_that_ntlm_has_logged_in_serves_that_client_alone() {
+    let (origin, proxy) = reverse("");
+    let (mut user, mut stranger) = (proxy.connect(), proxy.connect());
+    let reuse = |client: &mut Client, fields| {
+        client.send("GET /mail", fields);
+        let exchange = origin.next();
+        let reuse = exchange.reuse;
+        exchange.reply(200, "", "");
+        client.read();
+        reuse
+    };
+    assert_eq!([reuse(&mut user, "authorization: NTLM one"), reuse(&mut user, "authorization: NTLM two")], [0, 1]);
+    assert_eq!([reuse(&mut stranger, ""), reuse(&mut stranger, "authorization: Negotiate x")], [0, 0]);
 }

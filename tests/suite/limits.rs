@@ -73,3 +73,34 @@ fn a_silent_tunnel_is_closed() {
     let mut client = proxy.send(&format!("CONNECT {}", origin.address), "");
     assert!(client.head().word(1) == "200" && client.closes());
 }
+
+#[test]
+fn a_client_that_has_gone_is_noticed_while_the_origin_is_silent() {
+    let (origin, proxy) = reverse("head_timeout = '200ms'");
+    let mut client = proxy.send("GET /events", "");
+    let mut events = origin.next().begin(200, "content-type: text/event-stream");
+    client.head();
+    socket2::SockRef::from(client.0.get_ref()).set_linger(Some(std::time::Duration::ZERO)).unwrap();
+    drop(client);
+    assert!(events.closes());
+}
+
+#[test]
+fn with_no_descriptors_left_the_answer_is_503_and_service_resumes_afterwards() {
+    let origin = Origin::scripted(|exchange| drop(exchange.reply(200, "", "ok")));
+    let mut command = std::process::Command::new("sh");
+    let serve = Process::command(&["--access-log", "off"]);
+    command.args(["-c", "ulimit -n 64 && exec \"$0\" \"$@\""]).arg(serve.get_program()).args(serve.get_args());
+    let proxy = Process::start(&mut command);
+    let mut tunnels = Vec::new();
+    let statuses = (0..40).map(|_| {
+        tunnels.push(proxy.send(&format!("CONNECT {}", origin.address), ""));
+        tunnels.last_mut().unwrap().head().word(1).to_owned()
+    });
+    let mut statuses: Vec<_> = statuses.collect();
+    statuses.sort();
+    statuses.dedup();
+    assert_eq!(statuses, ["200", "503"]);
+    drop(tunnels);
+    eventually("service to resume", || (proxy.get(&origin.url("/")).status == 200).then_some(()));
+}

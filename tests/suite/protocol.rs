@@ -162,3 +162,14 @@ fn a_request_with_two_framings_is_sent_on_with_one_and_ends_its_connection() {
     exchange.reply(200, "", "");
     assert!(client.read().status == 200 && client.closes() && origin.requests() == 1);
 }
+
+#[test]
+fn an_upload_that_is_accepted_early_still_arrives_whole() {
+    let (origin, proxy) = reverse("");
+    let mut client = proxy.send("POST /a", "content-length: 100000");
+    client.write([1; 1000]);
+    let mut exchange = origin.next().begin(202, "content-length: 0");
+    assert_eq!(client.read().status, 202);
+    client.write([1; 99_000]);
+    assert_eq!(exchange.body(), [1; 100_000]);
+}

@@ -96,3 +96,12 @@ fn event_streams_endless_bodies_and_long_polls_do_not_use_up_the_slots() {
         holder.hang_up();
     }
 }
+
+#[test]
+fn once_a_path_is_known_for_long_polls_they_hold_a_slot_only_for_a_moment() {
+    let (origin, proxy) = reverse("origin_connections = 1\nslot_lease = '1s'\nqueue_timeout = '10s'");
+    let clients: Vec<_> = (0..20).map(|user| proxy.send(&format!("GET /poll?user={user}"), "")).collect();
+    // With a whole lease each, half of them would time out in the queue.
+    let polls: Vec<_> = clients.iter().map(|_| origin.next()).collect();
+    assert_eq!((polls.len(), proxy.metric("refused_total{cause=\"queue-timeout\"}")), (20, 0.0));
+}

@@ -19,7 +19,7 @@ if ! have runtime || ! have app || ! have "$toolchain"; then
   rm -f "$work"/root/var/cache/apt/archives/*.deb
   import runtime
   serve='hostname >/srv/index.html && touch -d 2020-01-01 /srv/index.html && exec busybox httpd -f -h /srv'
-  import app --change "CMD $serve" --change 'STOPSIGNAL SIGKILL'
+  import app --change "CMD $serve"
 
   rm -rf --one-file-system "$work/root"
   debootstrap --variant=minbase --include=gcc,libc6-dev,ca-certificates --cache-dir="$work" bookworm "$work/root" >/dev/null
