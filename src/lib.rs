@@ -7,6 +7,7 @@
 #![warn(missing_docs)]
 
 pub mod policy;
+pub mod sim;
 
 mod access;
 mod admin;

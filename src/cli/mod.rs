@@ -3,6 +3,7 @@
 mod admin_client;
 mod serve;
 mod settings;
+mod simulate;
 
 use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
@@ -29,6 +30,8 @@ enum Command {
     Serve(SettingsArgs),
     /// Validate the settings and print those in force
     Check(SettingsArgs),
+    /// Replay a log or trace, and report what each policy and cache size would have saved
+    Simulate(simulate::SimulateArgs),
     /// Exit with 0 if the proxy with these settings is running and ready
     Health(SettingsArgs),
     /// Read a password from standard input and print a line for the --proxy-users file
@@ -67,6 +70,7 @@ fn run(command: Command, policies: Catalog) -> Result<(), Error> {
             Server::builder(settings).policies(policies).check()?;
             print(&description)
         }
+        Command::Simulate(arguments) => simulate::run(arguments, &policies),
         Command::Health(arguments) => {
             let admin = arguments.sources()?.settings()?.admin.ok_or_else(|| Error::new("the admin port is off"))?;
             print(&admin_client::call(admin, http::Method::GET, "/readyz")?)

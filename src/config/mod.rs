@@ -10,10 +10,11 @@ mod value;
 pub(crate) use sources::Sources;
 pub use table::Settings;
 pub(crate) use table::{SPECS, Spec};
-pub(crate) use types::{LogFormat, LogTarget, OriginHost, Parent, Size};
+pub(crate) use types::{LogFormat, LogTarget, OriginHost, Parent, Share, Size};
 pub(crate) use value::Scalar;
 
-use crate::error::Error;
+use crate::error::{Context, Error};
+use crate::policy::{Catalog, Policy, Setup};
 
 const SMALLEST_MEMORY: u64 = 64 << 10;
 
@@ -31,6 +32,13 @@ impl Settings {
 
     pub(crate) fn largest_object(&self) -> u64 {
         self.max_object.map_or(self.memory.0 / 8, |size| size.0)
+    }
+
+    /// The chosen policy, for a tier of `capacity` bytes. Its side tables are in memory whatever the tier.
+    pub(crate) fn make_policy(&self, policies: &Catalog, capacity: u64) -> Result<Box<dyn Policy>, Error> {
+        let setup =
+            Setup { capacity, seed: fastrand::u64(..), hit_credit: self.hit_credit.0, ..Setup::new(self.memory.0) };
+        policies.make(&self.policy, &setup).context("policy")
     }
 
     /// The rules that involve more than one value's own syntax.

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::Sources;
-use super::types::{LogFormat, LogTarget, OriginHost, Parent, Site, Size, Timeout};
+use super::types::{LogFormat, LogTarget, OriginHost, Parent, Share, Site, Size, Timeout};
 use super::value::Value;
 use crate::access::{HostPattern, Network, Ports};
 use crate::error::Error;
@@ -98,6 +98,10 @@ settings! {
         policy: String = "landlord", "NAME";
         /// What a miss costs: latency, requests or bytes
         cost: CostModel = "latency", "COST";
+        /// The share of lost credit that a hit restores under landlord: 1 is like LRU, 0 like FIFO
+        hit_credit: Share = "1", "SHARE";
+        /// The query parameter that numbers pages of results, for search-pages
+        page_parameter: Option<String> = "", "NAME";
         /// The most variants kept for one URL
         max_variants: NonZeroU32 = "16", "N";
         /// For answers that set a cookie: strip (store without it), refuse, or store (with it)

@@ -47,6 +47,25 @@ impl fmt::Display for Size {
     }
 }
 
+/// From 0 to 1, or a percentage.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Share(pub f64);
+
+impl Scalar for Share {
+    fn parse(text: &str) -> Result<Self, String> {
+        let (number, whole) = text.strip_suffix('%').map_or((text, 1.0), |percent| (percent, 100.0));
+        let share = number.trim().parse::<f64>().ok().map(|number| number / whole);
+        share
+            .filter(|share| (0.0..=1.0).contains(share))
+            .map(Self)
+            .ok_or("expected a number from 0 to 1, or up to 100%".into())
+    }
+
+    fn show(&self) -> toml::Value {
+        self.0.into()
+    }
+}
+
 /// A duration that is not zero.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Timeout(pub Duration);

@@ -2,9 +2,15 @@
 
 use std::sync::Arc;
 
-use super::Policy;
+use super::fifo::Fifo;
+use super::fwf::FlushWhenFull;
+use super::gdsf::Gdsf;
 use super::landlord::Landlord;
-use super::lru::Lru;
+use super::landlord_adaptive::LandlordAdaptive;
+use super::lfe::Lfe;
+use super::s3_fifo::S3Fifo;
+use super::search_pages::SearchPages;
+use super::{Lru, Marking, Policy};
 
 /// What a policy is told when it is made.
 #[derive(Clone, Copy, Debug)]
@@ -12,12 +18,18 @@ use super::lru::Lru;
 pub struct Setup {
     /// The cache's budget in bytes.
     pub capacity: u64,
+    /// A fair amount of memory for remembering objects that are not resident.
+    pub side_table_bytes: u64,
+    /// For a policy that draws lots.
+    pub seed: u64,
+    /// The share of its lost credit that a hit gives back to an object under Landlord, from 0 to 1.
+    pub hit_credit: f64,
 }
 
 impl Setup {
-    /// The setup for a cache of `capacity` bytes.
+    /// The usual setup for a cache of `capacity` bytes.
     pub fn new(capacity: u64) -> Self {
-        Self { capacity }
+        Self { capacity, side_table_bytes: capacity / 256, seed: 0, hit_credit: 1.0 }
     }
 }
 
@@ -29,7 +41,17 @@ pub struct Catalog(Vec<(String, Factory)>);
 
 impl Default for Catalog {
     fn default() -> Self {
-        Self(Vec::new()).with("landlord", |_| Landlord::default()).with("lru", |_| Lru::default())
+        Self(Vec::new())
+            .with("landlord", Landlord::new)
+            .with("landlord-adaptive", LandlordAdaptive::new)
+            .with("lru", |_| Lru::default())
+            .with("fifo", |_| Fifo::default())
+            .with("fwf", |_| FlushWhenFull::default())
+            .with("marking", Marking::new)
+            .with("lfe", Lfe::new)
+            .with("gdsf", |_| Gdsf::default())
+            .with("s3-fifo", S3Fifo::new)
+            .with("search-pages", SearchPages::new)
     }
 }
 

@@ -58,24 +58,26 @@ impl Heap {
 
     /// Removes the lowest slot that is not pinned, and returns it with its priority.
     pub fn pop(&mut self, shortage: &Shortage<'_>) -> Option<(Slot, f64)> {
-        let mut pinned = Vec::new();
-        let lowest = std::iter::from_fn(|| self.pop_node()).find(|node| {
-            let stays = shortage.is_pinned(node.slot);
-            if stays {
-                pinned.push(*node);
-            }
-            !stays
-        });
-        pinned.into_iter().for_each(|node| self.push(node));
-        lowest.map(|node| (node.slot, node.rank.priority))
+        self.find(|slot, _| !shortage.is_pinned(slot)).inspect(|&(slot, _)| self.remove(slot))
     }
 
-    fn pop_node(&mut self) -> Option<Node> {
+    /// The lowest slot that is `wanted`, with its priority. They are offered from the lowest up.
+    pub fn find(&mut self, mut wanted: impl FnMut(Slot, f64) -> bool) -> Option<(Slot, f64)> {
+        let mut passed = Vec::new();
+        while let Some(node) = self.top().filter(|node| !wanted(node.slot, node.rank.priority)) {
+            self.remove(node.slot);
+            passed.push(node);
+        }
+        let found = self.nodes.first().map(|node| (node.slot, node.rank.priority));
+        passed.into_iter().for_each(|node| self.push(node));
+        found
+    }
+
+    fn top(&mut self) -> Option<Node> {
         loop {
             let top = *self.nodes.first()?;
             let rank = self.places[top.slot.index()].rank;
             if rank.touched == top.rank.touched {
-                self.remove(top.slot);
                 return Some(top);
             }
             self.nodes[0].rank = rank;

@@ -1,41 +1,44 @@
 //! Landlord (Young, "On-Line File Caching", Figure 1).
 //!
-//! The paper gives each object credit equal to its cost, and charges all objects rent by the byte
-//! until one runs out. Here the rent charged so far is one number, and each object has a deadline:
-//! the rent at which its credit, `(deadline - rent) * size`, reaches zero. Evicting the earliest
-//! deadline and raising the rent to it is the same algorithm, without touching every object.
+//! Each object has credit equal to its cost, and pays [`Rent`] by the byte until it has none left.
+//! Line 7 lets a hit restore any part of the credit: all of it generalises LRU, and none FIFO.
 
 use std::time::Duration;
 
-use super::heap::Heap;
-use super::{Object, Policy, Shortage, Slot, cell};
+use super::rent::Rent;
+use super::{Object, Policy, Setup, Shortage, Slot, cell};
 
-#[derive(Default)]
 pub(crate) struct Landlord {
-    rent: f64,
-    deadlines: Heap,
+    rent: Rent,
     densities: Vec<f64>,
+    hit_credit: f64,
+}
+
+impl Landlord {
+    pub fn new(setup: &Setup) -> Self {
+        Self { rent: Rent::default(), densities: Vec::new(), hit_credit: setup.hit_credit }
+    }
 }
 
 impl Policy for Landlord {
     fn insert(&mut self, slot: Slot, object: &Object, _: Duration) {
         *cell(&mut self.densities, slot) = object.density();
-        self.deadlines.insert(slot, self.rent + object.density());
+        self.rent.insert(slot, object.density());
     }
 
     fn hit(&mut self, slot: Slot, _: Duration) {
-        self.deadlines.raise(slot, self.rent + self.densities[slot.index()]);
+        if self.hit_credit > 0.0 {
+            let full = self.densities[slot.index()];
+            self.rent.raise(slot, full - (1.0 - self.hit_credit) * (full - self.rent.credit(slot)));
+        }
     }
 
     fn remove(&mut self, slot: Slot) {
-        self.deadlines.remove(slot);
+        self.rent.remove(slot);
     }
 
     fn evict(&mut self, shortage: &Shortage<'_>) -> Option<Slot> {
-        let (slot, deadline) = self.deadlines.pop(shortage)?;
-        // An object that was pinned may have outstayed its deadline.
-        self.rent = self.rent.max(deadline);
-        Some(slot)
+        self.rent.evict(shortage)
     }
 }
 
@@ -91,7 +94,7 @@ mod tests {
             capacity in 16..200_u64,
         ) {
             let mut paper = FigureOne::default();
-            let mut ledger = Ledger::new(Box::new(Landlord::default()));
+            let mut ledger = Ledger::new(Box::new(Landlord::new(&Setup::new(capacity))));
             let mut handles: Vec<Option<Handle>> = vec![None; files.len()];
             for request in requests {
                 let name = request.index(files.len());

@@ -21,24 +21,28 @@ struct Entry<T> {
     value: Option<T>,
 }
 
-pub(crate) struct Ledger<T> {
-    policy: Box<dyn Policy>,
+pub(crate) struct Ledger<T, P: ?Sized = dyn Policy> {
+    policy: Box<P>,
     entries: Vec<Entry<T>>,
     vacant: Vec<Slot>,
     bytes: u64,
     pinned_bytes: u64,
 }
 
-impl<T> Ledger<T> {
-    pub fn new(policy: Box<dyn Policy>) -> Self {
+impl<T, P: Policy + ?Sized> Ledger<T, P> {
+    pub fn new(policy: Box<P>) -> Self {
         Self { policy, entries: Vec::new(), vacant: Vec::new(), bytes: 0, pinned_bytes: 0 }
+    }
+
+    /// For what a policy can be told or asked beyond the comings and goings of residents.
+    pub fn policy(&mut self) -> &mut P {
+        &mut self.policy
     }
 
     pub fn len(&self) -> usize {
         self.entries.len() - self.vacant.len()
     }
 
-    #[cfg(test)]
     pub fn bytes(&self) -> u64 {
         self.bytes
     }
@@ -47,7 +51,6 @@ impl<T> Ledger<T> {
         self.bytes - self.pinned_bytes
     }
 
-    #[cfg(test)]
     pub fn insert(&mut self, object: &Object, value: T, now: Duration) -> Handle {
         self.insert_with(object, now, |_| value)
     }
@@ -127,12 +130,17 @@ impl<T> Ledger<T> {
         self.vacate(slot)
     }
 
+    /// The next victim of a policy that evicts more than was needed.
+    pub fn evict_surplus(&mut self, newcomer: &Object, now: Duration) -> Option<T> {
+        self.policy.has_more_victims().then(|| self.evict(newcomer, 0, now)).flatten()
+    }
+
     fn ask<R>(
         &mut self,
         newcomer: &Object,
         bytes: u64,
         now: Duration,
-        question: impl FnOnce(&mut dyn Policy, &Shortage<'_>) -> R,
+        question: impl FnOnce(&mut P, &Shortage<'_>) -> R,
     ) -> R {
         let pinned = |slot: Slot| self.entries.get(slot.index()).is_some_and(|entry| entry.pins > 0);
         question(&mut *self.policy, &Shortage { newcomer, bytes, now, pinned: &pinned })

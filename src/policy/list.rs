@@ -37,13 +37,15 @@ impl List {
         self.at(newer).older = older;
     }
 
-    /// Removes the oldest member that is not pinned.
-    pub fn pop_oldest(&mut self, shortage: &Shortage<'_>) -> Option<Slot> {
+    /// The oldest member that is not pinned.
+    pub fn oldest(&self, shortage: &Shortage<'_>) -> Option<Slot> {
         let member = |link: u32| (link != NONE).then_some(Slot(link));
-        let oldest = std::iter::successors(member(self.ends.newer), |slot| member(self.links[slot.index()].newer))
-            .find(|&slot| !shortage.is_pinned(slot))?;
-        self.remove(oldest);
-        Some(oldest)
+        std::iter::successors(member(self.ends.newer), |slot| member(self.links[slot.index()].newer))
+            .find(|&slot| !shortage.is_pinned(slot))
+    }
+
+    pub fn pop_oldest(&mut self, shortage: &Shortage<'_>) -> Option<Slot> {
+        self.oldest(shortage).inspect(|&slot| self.remove(slot))
     }
 
     fn at(&mut self, link: u32) -> &mut Links {

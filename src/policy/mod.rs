@@ -3,17 +3,34 @@
 //! A policy names victims and never touches storage. It does no I/O and is told the time, so the
 //! proxy and the simulator run the very same code.
 
+mod bag;
 mod catalog;
 mod heap;
-mod landlord;
+mod history;
 mod ledger;
 mod list;
+mod page;
+mod rent;
+
+mod fifo;
+mod fwf;
+mod gdsf;
+mod landlord;
+mod landlord_adaptive;
+mod lfe;
 mod lru;
+mod marking;
+mod s3_fifo;
+mod search_pages;
 
 use std::time::Duration;
 
 pub use catalog::{Catalog, Setup};
 pub(crate) use ledger::{Handle, Ledger};
+pub(crate) use lru::Lru;
+pub(crate) use marking::Marking;
+pub use page::Page;
+pub(crate) use search_pages::STEP as SEARCH_STEP;
 
 /// Decides which objects leave a full cache.
 ///
@@ -38,6 +55,14 @@ pub trait Policy: Send {
     fn admits(&mut self, _shortage: &Shortage<'_>) -> bool {
         true
     }
+
+    /// Whether to go on evicting although there is room now.
+    fn has_more_victims(&self) -> bool {
+        false
+    }
+
+    /// A request for `object` is in the same batch as the one about to be served. Only the simulator knows that.
+    fn foresee(&mut self, _object: &Object, _now: Duration) {}
 
     /// The most memory kept about objects that are not resident. It comes out of the budget.
     fn side_table_bytes(&self) -> u64 {
@@ -66,13 +91,15 @@ pub struct Object {
     pub size: u64,
     /// The price of fetching it again; finite and not negative.
     pub cost: f64,
+    /// Its place among pages of results, if `page_parameter` is set and it has one.
+    pub page: Option<Page>,
 }
 
 impl Object {
     /// Describes an object, bringing `size` and `cost` into their ranges.
     pub fn new(key: u64, size: u64, cost: f64) -> Self {
         let cost = if cost.is_finite() { cost.max(0.0) } else { 0.0 };
-        Self { key, size: size.max(1), cost }
+        Self { key, size: size.max(1), cost, page: None }
     }
 
     /// Cost per byte.

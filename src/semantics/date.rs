@@ -61,7 +61,7 @@ fn fits(layout: &[u8], text: &[u8]) -> bool {
 }
 
 /// Counts years from March, so that a leap day is the last of its year.
-pub fn days_since_1970(year: i64, month: i64, day: i64) -> i64 {
+fn days_since_1970(year: i64, month: i64, day: i64) -> i64 {
     let (year, month) = if month > 2 { (year, month - 3) } else { (year - 1, month + 9) };
     let leap_days = year.div_euclid(4) - year.div_euclid(100) + year.div_euclid(400);
     year * 365 + leap_days + (153 * month + 2) / 5 + day - 719_469

@@ -28,8 +28,8 @@ use crate::access::Clients;
 use crate::admin::Admin;
 use crate::clock::Clock;
 use crate::config::Settings;
-use crate::error::{Context, Error};
-use crate::policy::{Catalog, Setup};
+use crate::error::Error;
+use crate::policy::Catalog;
 use crate::proxy::Proxy;
 use crate::store::Store;
 use crate::telemetry::{AccessLog, Metrics};
@@ -124,7 +124,7 @@ impl ServerBuilder {
     /// Loads all that the settings refer to, without listening or writing anything.
     pub(crate) fn check(&self) -> Result<(), Error> {
         let settings = &self.settings;
-        self.policies.make(&settings.policy, &Setup::new(settings.memory.0)).context("policy")?;
+        settings.make_policy(&self.policies, settings.memory.0)?;
         tls::acceptor(settings)?;
         settings.proxy_users.as_deref().map(Users::load).transpose()?;
         Connector::new(settings, Vec::new()).map(drop)
@@ -133,7 +133,7 @@ impl ServerBuilder {
     /// Listens, and serves on the current tokio runtime until the [`Server`] is stopped or dropped.
     pub async fn start(self) -> Result<Server, Error> {
         let Self { settings, policies, clock } = self;
-        let policy = policies.make(&settings.policy, &Setup::new(settings.memory.0)).context("policy")?;
+        let policy = settings.make_policy(&policies, settings.memory.0)?;
         let acceptor = tls::acceptor(&settings)?;
         let users = settings.proxy_users.as_deref().map(Users::load).transpose()?;
         let listeners = Listeners::bind(&settings)?;

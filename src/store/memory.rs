@@ -14,7 +14,7 @@ use super::hits::Hits;
 use super::{Key, Object};
 use crate::clock::{Clock, Timestamp};
 use crate::config::Settings;
-use crate::policy::{self, CostModel, Handle, Ledger, Policy};
+use crate::policy::{self, CostModel, Handle, Ledger, Page, Policy};
 use crate::semantics::Refusal;
 use crate::telemetry::{Count, Metrics};
 
@@ -36,6 +36,7 @@ pub(super) struct Memory {
     budget: Arc<Budget>,
     _side_tables: Option<Charge>,
     cost_model: CostModel,
+    page_parameter: Option<String>,
     max_variants: usize,
     clock: Clock,
     metrics: Arc<Metrics>,
@@ -62,6 +63,7 @@ impl Memory {
             hits: Hits::default(),
             budget,
             cost_model: settings.cost,
+            page_parameter: settings.page_parameter.clone(),
             max_variants: settings.max_variants.get() as usize,
             clock,
             metrics,
@@ -90,7 +92,9 @@ impl Memory {
 
     /// An object as the policy sees it.
     pub fn appraise(&self, key: &str, bytes: u64, fetch_time: Duration) -> policy::Object {
-        policy::Object::new(xxh3_64(key.as_bytes()), bytes, self.cost_model.cost(fetch_time.as_secs_f64(), bytes))
+        let cost = self.cost_model.cost(fetch_time.as_secs_f64(), bytes);
+        let page = self.page_parameter.as_ref().and_then(|parameter| Page::of(key, parameter));
+        policy::Object { page, ..policy::Object::new(xxh3_64(key.as_bytes()), bytes, cost) }
     }
 
     /// Takes room that is free already.
@@ -196,6 +200,9 @@ impl Residents<'_> {
         let mut admitted = false;
         loop {
             if let Some(charge) = budget.try_take(bytes) {
+                while let Some(victim) = self.books.ledger.evict_surplus(newcomer, now) {
+                    self.see_out(&victim);
+                }
                 return Ok(charge);
             }
             // A victim that is still being sent frees nothing yet, so this is asked each time.
@@ -212,11 +219,15 @@ impl Residents<'_> {
                 return Err(Refusal::NotAdmitted);
             }
             let victim = self.books.ledger.evict(newcomer, missing, now).ok_or(Refusal::NoRoom)?;
-            self.forget_expiry(&victim);
-            self.unindex(&victim);
-            metrics.add(Count::Evictions, 1);
-            metrics.add(Count::EvictedBytes, victim.bytes());
+            self.see_out(&victim);
         }
+    }
+
+    fn see_out(&mut self, victim: &Object) {
+        self.forget_expiry(victim);
+        self.unindex(victim);
+        self.memory.metrics.add(Count::Evictions, 1);
+        self.memory.metrics.add(Count::EvictedBytes, victim.bytes());
     }
 
     fn remove_one_useless(&mut self, today: Timestamp) -> bool {

@@ -46,11 +46,24 @@ impl<T> Window<T> {
 
     /// The requests that may leave now, oldest first.
     pub fn eligible(&self) -> impl Iterator<Item = (Ticket, &T)> {
-        let oldest = self.waiting.keys().next().map_or(0, |ticket| ticket.0);
-        self.waiting.range(..Ticket(oldest + self.reach)).map(|(&ticket, request)| (ticket, request))
+        self.eligible_from(Ticket(0))
+    }
+
+    pub fn eligible_from(&self, first: Ticket) -> impl Iterator<Item = (Ticket, &T)> {
+        let end = self.end();
+        self.waiting.range(first.min(end)..end).map(|(&ticket, request)| (ticket, request))
+    }
+
+    /// Whether the next arrival would be eligible at once.
+    pub fn has_room(&self) -> bool {
+        self.arrivals < self.end().0
     }
 
     pub fn take(&mut self, ticket: Ticket) -> Option<T> {
         self.waiting.remove(&ticket)
+    }
+
+    fn end(&self) -> Ticket {
+        Ticket(self.waiting.keys().next().map_or(self.arrivals, |oldest| oldest.0) + self.reach)
     }
 }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use tenure::policy::{Catalog, Object, Policy, Shortage, Slot};
+
 use crate::kit::*;
 
 const SMALL_STORE: &str = "memory = '100KiB'";
@@ -84,4 +86,64 @@ fn an_object_too_large_to_keep_passes_through_without_flushing_the_rest() {
     pattern(3 << 20).chunks(1000).chain([&[][..]]).for_each(|piece| exchange.chunk(piece));
     assert_eq!(reading.join().unwrap().body, pattern(3 << 20));
     assert!(proxy.metric("evictions_total") <= 2.0, "at most about the largest object's worth");
+}
+
+#[test]
+fn every_policy_keeps_the_live_store_within_its_budget_and_its_bodies_right() {
+    let origin = Origin::scripted(|exchange| {
+        let body = exchange.target().repeat(300);
+        exchange.reply(200, FRESH, body);
+    });
+    for policy in "landlord landlord-adaptive lru fifo fwf marking lfe gdsf s3-fifo search-pages".split(' ') {
+        let proxy = Proxy::before(&origin, &format!("{SMALL_STORE}\npolicy = '{policy}'\npage_parameter = 'p'"));
+        let (mut client, mut random) = (proxy.connect(), fastrand::Rng::with_seed(1));
+        for _ in 0..300 {
+            let target = format!("/s?q={}&p={}", (random.f64().powi(3) * 30.0) as u8, random.u8(1..3));
+            assert_eq!(client.send(&format!("GET {target}"), "").read().text(), target.repeat(300));
+            proxy.clock.advance(Duration::from_millis(100));
+        }
+        assert!(
+            proxy.metric("requests_total{outcome=\"hit\"}") > 60.0 && proxy.metric("evictions_total") > 5.0,
+            "{policy}"
+        );
+        assert!(proxy.metric("store_bytes{tier=\"memory\"}") <= 102_400.0, "{policy}");
+    }
+}
+
+/// Evicts the newest object, and admits nothing that was free to fetch.
+#[derive(Default)]
+struct Contrary(Vec<Slot>);
+
+impl Policy for Contrary {
+    fn insert(&mut self, slot: Slot, _: &Object, _: Duration) {
+        self.0.push(slot);
+    }
+
+    fn hit(&mut self, _: Slot, _: Duration) {}
+
+    fn remove(&mut self, slot: Slot) {
+        self.0.retain(|&other| other != slot);
+    }
+
+    fn evict(&mut self, _: &Shortage<'_>) -> Option<Slot> {
+        self.0.pop()
+    }
+
+    fn admits(&mut self, shortage: &Shortage<'_>) -> bool {
+        shortage.newcomer.cost > 0.0
+    }
+}
+
+#[test]
+fn a_policy_from_outside_the_crate_steers_the_server_and_the_simulator() {
+    let policies = Catalog::default().with("contrary", |_| Contrary::default());
+    let cycle = tenure::sim::Trace::load("generate:cycle,k=4,requests=100").unwrap();
+    assert_eq!(["lru", "contrary"].map(|name| cycle.replay(&policies, name, 4).unwrap().misses), [100, 43]);
+
+    let origin = Origin::new();
+    let proxy =
+        Proxy::with_policies(&format!("origin = '{}'\n{SMALL_STORE}\npolicy = 'contrary'", origin.url("")), policies);
+    flood(&origin, &proxy, 20);
+    assert_eq!(["/cheap/0", "/cheap/18", "/cheap/19"].map(|target| proxy.holds(target)), [true, false, true]);
+    assert_eq!(fetch(&origin, &proxy, "/free", FRESH, pattern(10_000)).cache(), "fwd=uri-miss; detail=not-admitted");
 }

@@ -16,6 +16,7 @@ mod forwarding;
 mod limits;
 mod protocol;
 mod ranges;
+mod simulate;
 mod stale;
 mod telemetry;
 mod tls;

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::ops::Deref;
 use std::time::{Duration, UNIX_EPOCH};
 
+use tenure::policy::Catalog;
 use tenure::{Clock, Server, Settings};
 use tokio::runtime::Runtime;
 
@@ -27,11 +28,15 @@ pub struct Proxy {
 
 impl Proxy {
     pub fn start(settings: &str) -> Self {
+        Self::with_policies(settings, Catalog::default())
+    }
+
+    pub fn with_policies(settings: &str, policies: Catalog) -> Self {
         let log = if settings.contains("access_log =") { "" } else { "access_log = 'off'" };
         let settings = format!("listen = '127.0.0.1:0'\nadmin = '127.0.0.1:0'\n{log}\n{settings}");
         let clock = Clock::manual(UNIX_EPOCH + START);
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap();
-        let builder = Server::builder(Settings::from_toml(&settings).unwrap()).clock(clock.clone());
+        let builder = Server::builder(Settings::from_toml(&settings).unwrap()).clock(clock.clone()).policies(policies);
         let server = runtime.block_on(builder.start()).unwrap();
         let endpoint = Endpoint { address: server.addresses()[0], admin: server.admin_address().unwrap() };
         Self { endpoint, server, clock, _runtime: runtime }

@@ -1,0 +1,30 @@
+//! Measures the figures in `docs/performance.md`.
+//!
+//! `cargo bench` runs every section; `cargo bench -- window simulator` runs those named.
+
+// The benchmarks use only part of the tests' kit.
+#[allow(dead_code, unused_imports)]
+#[path = "../../tests/suite/kit/mod.rs"]
+mod kit;
+
+mod simulator;
+mod window;
+
+const SECTIONS: &[(&str, fn())] = &[("simulator", simulator::measure), ("window", window::measure)];
+
+fn main() {
+    let wanted: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    let known: Vec<_> = SECTIONS.iter().map(|(name, _)| *name).collect();
+    assert!(wanted.iter().all(|name| known.contains(&name.as_str())), "the sections are {}", known.join(", "));
+    for (name, measure) in SECTIONS.iter().filter(|(name, _)| wanted.is_empty() || wanted.contains(&name.to_string())) {
+        println!("\n== {name}");
+        measure();
+    }
+}
+
+/// The value that `share` of the samples do not exceed.
+fn quantile(samples: &[f64], share: f64) -> f64 {
+    let mut sorted = samples.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    sorted[((sorted.len() - 1) as f64 * share).round() as usize]
+}

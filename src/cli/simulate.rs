@@ -1,0 +1,110 @@
+//! `tenure simulate`
+
+use std::io::{self, Write};
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::config::{Scalar, Share, Size};
+use crate::error::{Context, Error};
+use crate::policy::{Catalog, CostModel};
+use crate::sim::{self, Capacity, Experiment, Format, Timing, Trace};
+
+#[derive(clap::Args)]
+pub(super) struct SimulateArgs {
+    /// An access log or trace, plain or compressed; - for standard input; or generate:zipf and the like
+    trace: String,
+    /// The policies and other algorithms to compare
+    #[arg(
+        long,
+        value_name = "NAME",
+        value_delimiter = ',',
+        default_value = "lru,landlord,landlord-adaptive,gdsf,s3-fifo"
+    )]
+    policy: Vec<String>,
+    /// The cache sizes, in bytes or as a share of all distinct bytes
+    #[arg(long, value_delimiter = ',', value_parser = capacity, default_value = "0.1%,1%,10%")]
+    size: Vec<Capacity>,
+    /// What policies are told that a miss costs
+    #[arg(long, value_enum, default_value = "latency", ignore_case = true)]
+    cost: CostModel,
+    /// How far requests may be reordered
+    #[arg(long, value_name = "R", value_delimiter = ',', value_parser = NonZeroU32::parse, default_value = "1")]
+    window: Vec<NonZeroU32>,
+    /// How far the lookahead algorithms see [default: the window]
+    #[arg(long, value_name = "L", value_parser = NonZeroU32::parse)]
+    lookahead: Option<NonZeroU32>,
+    /// Replay in time, with this many fetches at once, and report the waits
+    #[arg(long, value_name = "N", value_parser = NonZeroU32::parse)]
+    origin_connections: Option<NonZeroU32>,
+    /// In timed mode, have requests arrive this many times faster than they did
+    #[arg(long, value_name = "FACTOR", value_parser = factor, default_value = "1", requires = "origin_connections")]
+    speedup: f64,
+    /// The share of lost credit that a hit restores under landlord
+    #[arg(long, value_name = "SHARE", value_parser = Share::parse, default_value = "1")]
+    hit_credit: Share,
+    /// The query parameter that numbers pages of results, for search-pages
+    #[arg(long, value_name = "NAME")]
+    page_parameter: Option<String>,
+    /// For the policies that draw lots
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+    /// The form of the results
+    #[arg(long, value_enum, default_value = "table", ignore_case = true)]
+    format: Format,
+    /// Also draw saved cost against cache size
+    #[arg(long, value_name = "FILE.svg")]
+    plot: Option<PathBuf>,
+}
+
+fn capacity(text: &str) -> Result<Capacity, String> {
+    match text.trim() {
+        share if share.ends_with('%') => Some(Share::parse(share)?.0).filter(|&share| share > 0.0).map(Capacity::Share),
+        size => Some(Size::parse(size)?.0).filter(|&size| size > 0).map(Capacity::Bytes),
+    }
+    .ok_or("expected more than zero".into())
+}
+
+fn factor(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|factor| (1e-3..=1e9).contains(factor)).ok_or("expected a number from 0.001 to 1e9")
+}
+
+pub(super) fn run(arguments: SimulateArgs, policies: &Catalog) -> Result<(), Error> {
+    let experiment = Experiment {
+        algorithms: arguments.policy.iter().map(|name| name.trim().to_ascii_lowercase()).collect(),
+        capacities: arguments.size,
+        windows: arguments.window,
+        lookahead: arguments.lookahead.map(|lookahead| lookahead.get() as usize),
+        model: arguments.cost,
+        hit_credit: arguments.hit_credit.0,
+        seed: arguments.seed,
+        timing: arguments.origin_connections.map(|slots| Timing { slots, speedup: arguments.speedup }),
+    };
+    experiment.check(policies)?;
+
+    // It draws only on a terminal, and is cleared when dropped.
+    let progress = ProgressBar::new(experiment.runs() as u64).with_finish(indicatif::ProgressFinish::AndClear);
+    progress.set_style(
+        ProgressStyle::with_template("{spinner} {msg} {wide_bar} {pos}/{len} {elapsed}").context("progress bar")?,
+    );
+    progress.enable_steady_tick(Duration::from_millis(200));
+    progress.set_message("reading");
+    let mut trace = Trace::load(&arguments.trace)?;
+    if let Some(parameter) = &arguments.page_parameter {
+        trace.paginate(parameter);
+    }
+    for note in trace.notes.iter().chain(&experiment.note(&trace)) {
+        let _ = progress.suspend(|| writeln!(io::stderr(), "{note}"));
+    }
+    progress.set_message("simulating");
+    let rows = experiment.run(&trace, policies, || progress.inc(1))?;
+    progress.finish_and_clear();
+
+    super::print(&sim::render(&rows, arguments.format))?;
+    match arguments.plot {
+        Some(path) => std::fs::write(&path, sim::plot(&rows)?).context(format_args!("cannot write {}", path.display())),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,71 @@
+//! A cache with no bodies: a policy, its ledger and a byte budget.
+
+use std::time::Duration;
+
+use crate::policy::{Handle, Ledger, Object, Policy};
+
+pub(super) struct Cache<P: ?Sized = dyn Policy> {
+    ledger: Ledger<u32, P>,
+    /// By object number.
+    handles: Vec<Option<Handle>>,
+    capacity: u64,
+}
+
+impl<P: Policy + ?Sized> Cache<P> {
+    pub fn new(policy: Box<P>, capacity: u64, objects: usize) -> Self {
+        Self {
+            capacity: capacity.saturating_sub(policy.side_table_bytes()),
+            ledger: Ledger::new(policy),
+            handles: vec![None; objects],
+        }
+    }
+
+    pub fn policy(&mut self) -> &mut P {
+        self.ledger.policy()
+    }
+
+    pub fn len(&self) -> usize {
+        self.ledger.len()
+    }
+
+    pub fn holds(&self, number: u32) -> bool {
+        self.handles[number as usize].is_some()
+    }
+
+    /// Whether storing `size` more bytes would evict something.
+    pub fn is_short_of(&self, size: u64) -> bool {
+        self.ledger.bytes() + size > self.capacity && size <= self.capacity
+    }
+
+    /// Returns whether it was a hit.
+    pub fn hit(&mut self, number: u32, now: Duration) -> bool {
+        self.handles[number as usize].is_some_and(|handle| self.ledger.hit(handle, now))
+    }
+
+    /// Evicts until there is room, and stores the object, as the live store does. One that is too
+    /// large, or that the policy declines, evicts nothing.
+    pub fn store(&mut self, number: u32, object: &Object, now: Duration) {
+        let missing = |ledger: &Ledger<u32, P>| (ledger.bytes() + object.size).saturating_sub(self.capacity);
+        let needed = missing(&self.ledger);
+        if needed > self.ledger.evictable_bytes() || (needed > 0 && !self.ledger.admits(object, needed, now)) {
+            return;
+        }
+        while let bytes @ 1.. = missing(&self.ledger) {
+            let Some(victim) = self.ledger.evict(object, bytes, now) else { return };
+            self.handles[victim as usize] = None;
+        }
+        while let Some(victim) = self.ledger.evict_surplus(object, now) {
+            self.handles[victim as usize] = None;
+        }
+        self.handles[number as usize] = Some(self.ledger.insert(object, number, now));
+    }
+
+    /// Keeps an object from being evicted, if it is resident, until the handle is given to [`unpin`](Self::unpin).
+    pub fn pin(&mut self, number: u32) -> Option<Handle> {
+        self.handles[number as usize].inspect(|&handle| self.ledger.pin(handle))
+    }
+
+    pub fn unpin(&mut self, handle: Handle) {
+        self.ledger.unpin(handle);
+    }
+}

@@ -1,0 +1,53 @@
+//! The simulator: replays a trace against the same policy and window code that the proxy runs.
+//!
+//! ```
+//! use tenure::policy::Catalog;
+//! use tenure::sim::Trace;
+//!
+//! let trace = Trace::load("generate:zipf,requests=20000")?;
+//! let [lru, landlord] = ["lru", "landlord"].map(|name| trace.replay(&Catalog::default(), name, 4 << 20));
+//! assert!(landlord?.cost_saved_ratio > lru?.cost_saved_ratio);
+//! # Ok::<(), tenure::Error>(())
+//! ```
+
+mod algorithm;
+mod cache;
+mod experiment;
+mod generate;
+mod offline;
+mod read;
+mod reorder;
+mod report;
+mod score;
+mod timed;
+mod trace;
+
+#[cfg(test)]
+mod theorems;
+
+pub(crate) use experiment::{Capacity, Experiment};
+#[cfg(test)]
+pub(crate) use generate::poisson;
+pub(crate) use report::{Format, plot, render};
+pub use score::Score;
+pub(crate) use timed::Timing;
+pub use trace::Trace;
+
+use self::algorithm::Run;
+use crate::error::Error;
+use crate::policy::Catalog;
+
+impl Trace {
+    /// Reads a file, `-` for standard input, or `generate:NAME,…` for a synthetic workload.
+    pub fn load(source: &str) -> Result<Self, Error> {
+        match source.strip_prefix("generate:") {
+            Some(recipe) => generate::generate(recipe),
+            None => read::read(source),
+        }
+    }
+
+    /// Serves the requests in order from a cache of `capacity` bytes under the named policy.
+    pub fn replay(&self, policies: &Catalog, name: &str, capacity: u64) -> Result<Score, Error> {
+        Run::new(self, capacity).score(policies, name)
+    }
+}

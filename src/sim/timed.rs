@@ -1,0 +1,145 @@
+//! Replays a trace in time against an origin with few slots, through the live scheduler.
+//!
+//! Each request arrives at its logged time and each fetch takes its logged cost. A hit waits for
+//! nothing. A fetch holds its slot to its end, as if no lease ran out.
+
+use std::cell::Cell;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::num::NonZeroU32;
+use std::rc::Rc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+
+use super::algorithm::Run;
+use super::cache::Cache;
+use super::score::Misses;
+use super::trace::Request;
+use crate::window::{Batch, FetchTimes, Lineage, Scheduler, Ticket};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Timing {
+    pub slots: NonZeroU32,
+    /// How many times faster than logged the requests arrive.
+    pub speedup: f64,
+}
+
+/// From arrival to the end of the fetch, over all requests.
+#[derive(Clone, Copy, Debug, serde::Serialize)]
+pub(super) struct Waits {
+    pub mean_wait_seconds: f64,
+    pub p99_wait_seconds: f64,
+    pub worst_wait_seconds: f64,
+}
+
+struct Queued {
+    /// Its first request's position.
+    first: usize,
+    waiters: Rc<Cell<u32>>,
+    expected_time: Duration,
+}
+
+impl Batch for Queued {
+    fn waiters(&self) -> u32 {
+        self.waiters.get()
+    }
+
+    fn expected_time(&self) -> Duration {
+        self.expected_time
+    }
+}
+
+struct Simulation<'a> {
+    run: &'a Run<'a>,
+    cache: Cache,
+    scheduler: Scheduler<Queued>,
+    fetch_times: FetchTimes,
+    /// For each object that is queued or being fetched, its batch's size and arrival times.
+    awaited: HashMap<u32, (Rc<Cell<u32>>, Vec<Duration>)>,
+    /// When each fetch ends, with its lease and its first request's position.
+    fetches: BinaryHeap<Reverse<(Duration, Ticket, usize)>>,
+    waits: Vec<f64>,
+}
+
+pub(super) fn replay(run: &Run<'_>, cache: Cache, timing: Timing, misses: &mut Misses<'_>) -> Waits {
+    let mut simulation = Simulation {
+        run,
+        cache,
+        scheduler: Scheduler::new(run.window, timing.slots, Duration::MAX),
+        fetch_times: FetchTimes::default(),
+        awaited: HashMap::default(),
+        fetches: BinaryHeap::new(),
+        waits: Vec::with_capacity(run.trace.len()),
+    };
+    for (at, request) in run.trace.requests.iter().enumerate() {
+        let now = Request { time: request.time / timing.speedup, ..*request }.now();
+        simulation.finish_fetches(now);
+        if simulation.arrive(at, now) {
+            misses.add(request);
+        }
+    }
+    simulation.finish_fetches(Duration::MAX);
+    let mut waits = simulation.waits;
+    waits.sort_unstable_by(f64::total_cmp);
+    Waits {
+        mean_wait_seconds: waits.iter().sum::<f64>() / waits.len() as f64,
+        p99_wait_seconds: waits[(waits.len() - 1) * 99 / 100],
+        worst_wait_seconds: waits[waits.len() - 1],
+    }
+}
+
+impl Simulation<'_> {
+    /// Returns whether the request needs a fetch of its own.
+    fn arrive(&mut self, at: usize, now: Duration) -> bool {
+        let request = &self.run.trace.requests[at];
+        if self.cache.hit(request.object, now) {
+            self.waits.push(0.0);
+            return false;
+        }
+        let lineage = self.lineage(request);
+        let (waiters, arrivals) = self.awaited.entry(request.object).or_default();
+        arrivals.push(now);
+        if waiters.replace(arrivals.len() as u32) > 0 {
+            self.scheduler.count_follower();
+            return false;
+        }
+        self.scheduler.enqueue(Queued {
+            first: at,
+            waiters: waiters.clone(),
+            expected_time: self.fetch_times.expect(lineage),
+        });
+        self.dispatch(now);
+        true
+    }
+
+    fn dispatch(&mut self, now: Duration) {
+        while let Some((batch, lease)) = self.scheduler.dispatch(now) {
+            self.fetches.push(Reverse((now + fetch_time(&self.run.trace.requests[batch.first]), lease, batch.first)));
+        }
+    }
+
+    fn finish_fetches(&mut self, until: Duration) {
+        while let Some(&Reverse((now, lease, first))) = self.fetches.peek().filter(|next| next.0.0 <= until) {
+            self.fetches.pop();
+            let request = &self.run.trace.requests[first];
+            self.fetch_times.record(self.lineage(request), fetch_time(request));
+            self.cache.store(request.object, &self.run.trace.object(request, self.run.model), now);
+            let (_, arrivals) = self.awaited.remove(&request.object).unwrap_or_default();
+            for _follower in arrivals.iter().skip(1) {
+                self.cache.hit(request.object, now);
+            }
+            self.waits.extend(arrivals.into_iter().map(|arrival| (now - arrival).as_secs_f64()));
+            self.scheduler.withdraw(lease);
+            self.dispatch(now);
+        }
+    }
+
+    fn lineage(&self, request: &Request) -> Lineage {
+        Lineage::of(&self.run.trace.names[request.index()])
+    }
+}
+
+fn fetch_time(request: &Request) -> Duration {
+    Duration::from_micros((f64::from(request.cost) * 1000.0) as u64)
+}
