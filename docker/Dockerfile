@@ -10,6 +10,8 @@ RUN cargo build --release --locked --bin tenure
 FROM ${RUNTIME_IMAGE}
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /src/target/release/tenure /usr/local/bin/
+# For --disk /var/cache/tenure. A volume mounted there takes this owner.
+RUN install -d -o 65532 -g 65532 -m 700 /var/cache/tenure
 USER 65532:65532
 # The admin port stays on the container's loopback unless TENURE_ADMIN says otherwise.
 ENV TENURE_LISTEN=0.0.0.0:3128

@@ -22,6 +22,7 @@ labels! {
         TooManyConnections = "too-many-connections",
         QueueFull = "queue-full",
         QueueTimeout = "queue-timeout",
+        Disk = "disk",
         Dns = "dns",
         ConnectionRefused = "connection-refused",
         Unreachable = "unreachable",
@@ -46,6 +47,7 @@ impl Cause {
             ClientDenied | DestinationDenied => StatusCode::FORBIDDEN,
             CredentialsNeeded => StatusCode::PROXY_AUTHENTICATION_REQUIRED,
             Loop => StatusCode::LOOP_DETECTED,
+            Disk => StatusCode::INTERNAL_SERVER_ERROR,
             TooManyConnections | QueueFull | QueueTimeout => StatusCode::SERVICE_UNAVAILABLE,
             NotCached | ConnectTimeout | ResponseTimeout => StatusCode::GATEWAY_TIMEOUT,
             Dns | ConnectionRefused | Unreachable | Tls | Parent | ConnectionClosed | BadResponse => {

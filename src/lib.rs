@@ -13,6 +13,7 @@ mod access;
 mod admin;
 mod cli;
 mod clock;
+mod codec;
 mod config;
 mod error;
 mod failure;

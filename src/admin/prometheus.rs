@@ -134,8 +134,8 @@ impl Collector for Scrape {
             page.single(spread.label(), spread.help(), Sample::Histogram(totals.spread(spread)))?;
         }
 
-        let usage = [("memory", admin.store.usage())];
-        let tiers = |level: fn(&_) -> u64| usage.iter().map(move |(tier, usage)| (*tier, Gauge(level(usage))));
+        let usage = admin.store.usage();
+        let tiers = |level: fn(&_) -> u64| usage.iter().map(move |(tier, usage)| (tier.label(), Gauge(level(usage))));
         page.family("store_bytes", "Bytes of the budget in use.", "tier", tiers(|usage| usage.bytes))?;
         page.family("store_capacity_bytes", "The budget.", "tier", tiers(|usage| usage.capacity_bytes))?;
         page.family("store_objects", "Objects stored.", "tier", tiers(|usage| usage.objects))?;

@@ -31,7 +31,8 @@ pub(super) fn gather(admin: &Admin) -> Value {
         "cost_saved_ratio": share(saved, paid),
         "cost_saved_seconds": saved,
         "cost_paid_seconds": paid,
-        "store": { "memory": admin.store.usage() },
+        "store": admin.store.usage().into_iter().map(|(tier, usage)| (tier.label().into(), json!(usage))).collect::<Map<_, _>>(),
+        "disk_scanning": admin.store.is_scanning(),
         "evictions": totals.count(Count::Evictions),
         "window": {
             "waiting": load.waiting,

@@ -4,24 +4,33 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::HOST;
+use http::header::{AUTHORIZATION, HOST};
 use http::{Method, Request};
 use http_body_util::{BodyExt, Empty};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
+use crate::config::Secret;
 use crate::error::{Context, Error};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The body of a successful answer.
-pub(super) fn call(mut admin: SocketAddr, method: Method, target: &str) -> Result<String, Error> {
+pub(super) fn call(
+    mut admin: SocketAddr,
+    method: Method,
+    target: &str,
+    token: Option<&Secret>,
+) -> Result<String, Error> {
     if admin.ip().is_unspecified() {
         admin.set_ip(Ipv4Addr::LOCALHOST.into());
     }
     let exchange = async {
-        let request =
-            Request::builder().method(method).uri(target).header(HOST, admin.to_string()).body(Empty::<Bytes>::new())?;
+        let mut request = Request::builder().method(method).uri(target).header(HOST, admin.to_string());
+        if let Some(token) = token {
+            request = request.header(AUTHORIZATION, format!("Bearer {}", token.reveal()));
+        }
+        let request = request.body(Empty::<Bytes>::new())?;
         let (mut sender, connection) =
             hyper::client::conn::http1::handshake(TokioIo::new(TcpStream::connect(admin).await?)).await?;
         tokio::spawn(connection);

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod admin_client;
+mod purge;
 mod serve;
 mod settings;
 mod simulate;
@@ -30,6 +31,8 @@ enum Command {
     Serve(SettingsArgs),
     /// Validate the settings and print those in force
     Check(SettingsArgs),
+    /// Remove stored answers from a running proxy
+    Purge(purge::PurgeArgs),
     /// Replay a log or trace, and report what each policy and cache size would have saved
     Simulate(simulate::SimulateArgs),
     /// Exit with 0 if the proxy with these settings is running and ready
@@ -71,9 +74,10 @@ fn run(command: Command, policies: Catalog) -> Result<(), Error> {
             print(&description)
         }
         Command::Simulate(arguments) => simulate::run(arguments, &policies),
+        Command::Purge(arguments) => purge::run(&arguments),
         Command::Health(arguments) => {
             let admin = arguments.sources()?.settings()?.admin.ok_or_else(|| Error::new("the admin port is off"))?;
-            print(&admin_client::call(admin, http::Method::GET, "/readyz")?)
+            print(&admin_client::call(admin, http::Method::GET, "/readyz", None)?)
         }
         Command::Passwd { name } => {
             if io::stdin().is_terminal() {

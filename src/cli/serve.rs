@@ -32,6 +32,8 @@ pub(super) fn run(arguments: &SettingsArgs, policies: Catalog) -> Result<(), Err
 
 async fn serve(settings: Settings, policies: Catalog) -> Result<(), Error> {
     let mut stop = StopSignals::listen().context("cannot handle signals")?;
+    // A limit on file size would otherwise kill the process; handled, it is one more disk error.
+    let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()));
     let role = match &settings.origin {
         Some(origin) => format!("reverse proxy for {}", origin.0.site()),
         None => "forward proxy".into(),

@@ -10,7 +10,7 @@ mod value;
 pub(crate) use sources::Sources;
 pub use table::Settings;
 pub(crate) use table::{SPECS, Spec};
-pub(crate) use types::{LogFormat, LogTarget, OriginHost, Parent, Share, Size};
+pub(crate) use types::{LogFormat, LogTarget, OriginHost, Parent, Secret, Share, Size};
 pub(crate) use value::Scalar;
 
 use crate::error::{Context, Error};
@@ -34,6 +34,10 @@ impl Settings {
         self.max_object.map_or(self.memory.0 / 8, |size| size.0)
     }
 
+    pub(crate) fn largest_disk_object(&self) -> u64 {
+        self.disk_max_object.map_or(self.disk_size.0 / 4 * 3, |size| size.0)
+    }
+
     /// The chosen policy, for a tier of `capacity` bytes. Its side tables are in memory whatever the tier.
     pub(crate) fn make_policy(&self, policies: &Catalog, capacity: u64) -> Result<Box<dyn Policy>, Error> {
         let setup =
@@ -46,6 +50,8 @@ impl Settings {
         let rules = [
             (self.memory.0 >= SMALLEST_MEMORY, "memory must be at least 64KiB; give a unit, as in 256MiB"),
             (self.largest_object() <= self.memory.0, "max_object cannot be larger than memory"),
+            (self.disk_size.0 >= 1 << 20, "disk_size must be at least 1MiB; give a unit, as in 10GiB"),
+            (self.largest_disk_object() <= self.disk_size.0, "disk_max_object cannot be larger than disk_size"),
             ((8 << 10..=8 << 20).contains(&self.max_head_size.0), "max_head_size must be from 8KiB to 8MiB"),
             ((16..=4096).contains(&self.max_header_fields.get()), "max_header_fields must be from 16 to 4096"),
             (!self.listen.is_empty() || !self.tls_listen.is_empty(), "listen and tls_listen cannot both be off"),

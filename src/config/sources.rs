@@ -61,7 +61,9 @@ impl Sources {
 
     /// The settings in force as a TOML file, with where each came from. Secrets are hidden.
     pub fn describe(&self, settings: &Settings) -> String {
-        let effective = Settings { max_object: Some(Size(settings.largest_object())), ..settings.clone() };
+        let [max_object, disk_max_object] =
+            [settings.largest_object(), settings.largest_disk_object()].map(|bytes| Some(Size(bytes)));
+        let effective = Settings { max_object, disk_max_object, ..settings.clone() };
         let (mut text, mut section) = (String::new(), "");
         for (spec, value) in SPECS.iter().zip(effective.show()) {
             if std::mem::replace(&mut section, spec.section) != spec.section {

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::Sources;
-use super::types::{LogFormat, LogTarget, OriginHost, Parent, Share, Site, Size, Timeout};
+use super::types::{LogFormat, LogTarget, OriginHost, Parent, Secret, Share, Site, Size, Timeout};
 use super::value::Value;
 use crate::access::{HostPattern, Network, Ports};
 use crate::error::Error;
@@ -94,6 +94,12 @@ settings! {
         memory: Size = "256MiB", "SIZE";
         /// The largest body kept in memory; an eighth of the budget if not set
         max_object: Option<Size> = "", "SIZE";
+        /// A directory for a second tier, which outlasts restarts
+        disk: Option<PathBuf> = "", "DIR";
+        /// Its budget
+        disk_size: Size = "10GiB", "SIZE";
+        /// The largest body kept on disk; three quarters of that if not set
+        disk_max_object: Option<Size> = "", "SIZE";
         /// The eviction policy
         policy: String = "landlord", "NAME";
         /// What a miss costs: latency, requests or bytes
@@ -136,6 +142,10 @@ settings! {
         allow_ports: Vec<Ports> = "1-24,26-65535", "PORTS";
         /// Ask clients for a name and password from this file
         proxy_users: Option<PathBuf> = "", "FILE";
+        /// The clients that may send PURGE
+        purge_clients: Vec<Network> = "loopback", "NET";
+        /// What other machines must present to use the admin API
+        admin_token: Option<Secret> = "", "TOKEN";
     }
     "Limits" {
         /// Client connections open at once

@@ -11,6 +11,7 @@ use super::Scalar;
 use crate::semantics::fields::value;
 use crate::semantics::target::{Scheme, Url};
 
+const HIDDEN: &str = "(hidden)";
 const LARGEST_SIZE: u64 = 1 << 60;
 
 /// A number of bytes. `MB` is a million of them, and `MiB` is 2²⁰.
@@ -155,6 +156,40 @@ impl Scalar for Parent {
 
     fn show(&self) -> toml::Value {
         format!("http://{}{}", if self.credentials.is_some() { "(hidden)@" } else { "" }, self.url.authority()).into()
+    }
+}
+
+/// Never shown, and compared in constant time.
+#[derive(Clone)]
+pub(crate) struct Secret(String);
+
+impl Secret {
+    pub fn reveal(&self) -> &str {
+        &self.0
+    }
+
+    pub fn is(&self, guess: &[u8]) -> bool {
+        aws_lc_rs::constant_time::verify_slices_are_equal(self.0.as_bytes(), guess).is_ok()
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(HIDDEN)
+    }
+}
+
+impl Scalar for Secret {
+    const IS_SECRET: bool = true;
+
+    fn parse(text: &str) -> Result<Self, String> {
+        // A copy of what `check` prints must not make the placeholder a password.
+        let is_usable = text != HIDDEN && text.bytes().all(|byte| byte.is_ascii_graphic());
+        is_usable.then(|| Self(text.into())).ok_or("expected the secret itself, in visible ASCII without spaces".into())
+    }
+
+    fn show(&self) -> toml::Value {
+        HIDDEN.into()
     }
 }
 

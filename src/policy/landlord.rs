@@ -103,7 +103,7 @@ mod tests {
                 if !handles[name].is_some_and(|handle| ledger.hit(handle, Duration::ZERO)) {
                     let object = Object::new(name as u64, size, (cost * SCALE) as f64);
                     while ledger.bytes() + size > capacity {
-                        evicted.push(ledger.evict(&object, 1, Duration::ZERO).unwrap());
+                        evicted.push(ledger.evict(&object, 1, Duration::ZERO).unwrap().1);
                     }
                     handles[name] = Some(ledger.insert(&object, name, Duration::ZERO));
                 }

@@ -14,6 +14,15 @@ pub(crate) struct Handle {
     generation: NonZeroU32,
 }
 
+impl Handle {
+    /// No handle sorts before it.
+    pub const FIRST: Self = Self { slot: Slot(0), generation: NonZeroU32::MIN };
+
+    pub fn index(self) -> usize {
+        self.slot.index()
+    }
+}
+
 struct Entry<T> {
     generation: NonZeroU32,
     pins: u32,
@@ -87,6 +96,13 @@ impl<T, P: Policy + ?Sized> Ledger<T, P> {
         entry.value.as_ref().filter(|_| entry.generation == handle.generation)
     }
 
+    /// The residents in slot order, from slot number `first` on.
+    pub fn from(&self, first: usize) -> impl Iterator<Item = (Handle, &T)> {
+        self.entries.iter().enumerate().skip(first).filter_map(|(at, entry)| {
+            Some((Handle { slot: Slot(at as u32), generation: entry.generation }, entry.value.as_ref()?))
+        })
+    }
+
     /// Returns whether the object is still resident.
     pub fn hit(&mut self, handle: Handle, now: Duration) -> bool {
         let resident = self.get(handle).is_some();
@@ -99,7 +115,7 @@ impl<T, P: Policy + ?Sized> Ledger<T, P> {
     pub fn remove(&mut self, handle: Handle) -> Option<T> {
         self.get(handle)?;
         self.policy.remove(handle.slot);
-        self.vacate(handle.slot)
+        Some(self.vacate(handle.slot)?.1)
     }
 
     pub fn pin(&mut self, handle: Handle) {
@@ -125,13 +141,13 @@ impl<T, P: Policy + ?Sized> Ledger<T, P> {
     }
 
     /// Evicts one object towards finding `bytes` for `newcomer`.
-    pub fn evict(&mut self, newcomer: &Object, bytes: u64, now: Duration) -> Option<T> {
+    pub fn evict(&mut self, newcomer: &Object, bytes: u64, now: Duration) -> Option<(Handle, T)> {
         let slot = self.ask(newcomer, bytes, now, |policy, shortage| policy.evict(shortage))?;
         self.vacate(slot)
     }
 
     /// The next victim of a policy that evicts more than was needed.
-    pub fn evict_surplus(&mut self, newcomer: &Object, now: Duration) -> Option<T> {
+    pub fn evict_surplus(&mut self, newcomer: &Object, now: Duration) -> Option<(Handle, T)> {
         self.policy.has_more_victims().then(|| self.evict(newcomer, 0, now)).flatten()
     }
 
@@ -151,16 +167,16 @@ impl<T, P: Policy + ?Sized> Ledger<T, P> {
         self.entries.get_mut(handle.slot.index())
     }
 
-    fn vacate(&mut self, slot: Slot) -> Option<T> {
+    fn vacate(&mut self, slot: Slot) -> Option<(Handle, T)> {
         let entry = self.entries.get_mut(slot.index())?;
-        let value = entry.value.take()?;
+        let leaver = (Handle { slot, generation: entry.generation }, entry.value.take()?);
         entry.generation = entry.generation.checked_add(1).unwrap_or(NonZeroU32::MIN);
         if std::mem::take(&mut entry.pins) > 0 {
             self.pinned_bytes -= entry.size;
         }
         self.bytes -= entry.size;
         self.vacant.push(slot);
-        Some(value)
+        Some(leaver)
     }
 }
 
@@ -190,7 +206,7 @@ mod tests {
                     let object = Object::new(key, size, (key % 7) as f64);
                     match (action, residents.get_mut(&key)) {
                         (0, _) => match ledger.evict(&object, size, now) {
-                            Some(victim) => prop_assert!(!residents.remove(&victim).unwrap().2, "{name} evicted a pin"),
+                            Some((_, victim)) => prop_assert!(!residents.remove(&victim).unwrap().2, "{name} evicted a pin"),
                             None => prop_assert!(residents.values().all(|r| r.2), "{name} found no victim"),
                         },
                         (_, None) => drop(residents.insert(key, (ledger.insert(&object, key, now), size, false))),

@@ -17,7 +17,7 @@ use crate::semantics::cache_status::{CacheStatus, Forward};
 use crate::semantics::fields::members;
 use crate::semantics::storable::{self, Exchange, Storable};
 use crate::semantics::{Refusal, Timing, conditional, range, update};
-use crate::store::{Claim, Company, Description, Fill, Landing, Lookup, Object};
+use crate::store::{Claim, Company, Description, Fill, Landing, Lookup, Object, Recalled};
 use crate::telemetry::Outcome;
 use crate::upstream::{Answer, OriginBody};
 
@@ -49,7 +49,7 @@ impl Proxy {
             let stored = claim
                 .stale()
                 .filter(|stale| stale.freshness().has_validator)
-                .map(|stale| (stale.clone(), stale.headers()));
+                .map(|stale| (stale.clone(), stale.description.headers()));
             let mut outbound = self.outbound(request)?;
             outbound.waiters = Some(claim.flight().waiters.clone());
             if hopeful {
@@ -78,7 +78,7 @@ impl Proxy {
     }
 
     /// Fetches the whole object for the store alone, unless that is being done or seems pointless.
-    pub(super) fn fetch_in_background(self: &Arc<Self>, like: &Inbound) {
+    pub(super) fn fetch_in_background(self: &Arc<Self>, like: &Inbound, recalled: Option<&Recalled>) {
         let mut request = Inbound { method: Method::GET, interim: None, ..like.clone() };
         request.headers.remove(RANGE);
         request.headers.remove(IF_RANGE);
@@ -87,7 +87,7 @@ impl Proxy {
         request.demands.max_age = None;
         if !self.store.is_filling(&request.query())
             && let Lookup::Stale(claim) | Lookup::Absent { claim, .. } =
-                self.store.lookup(&request.query(), Company::Wait { like: None })
+                self.store.lookup(&request.query(), Company::Wait { like: None }, recalled)
         {
             self.spawn_fetch(request, claim);
         }
@@ -134,7 +134,7 @@ impl Proxy {
         }
         drop(claim);
         if refusal == Refusal::Partial && part.is_some() {
-            self.fetch_in_background(request);
+            self.fetch_in_background(request, None);
         }
         Fetched::Unstored(Box::new(answer), refusal)
     }
@@ -248,5 +248,5 @@ async fn pump(mut body: OriginBody, mut fill: Fill) {
             Err(failure) => return fill.fail(failure),
         }
     }
-    fill.finish(body.took());
+    fill.finish(body.took()).await;
 }

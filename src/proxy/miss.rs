@@ -16,8 +16,8 @@ use crate::semantics::Variant;
 use crate::semantics::cache_status::{CacheStatus, Forward};
 use crate::semantics::range::{self, Selection};
 use crate::semantics::storable::is_outage;
-use crate::store::{Claim, Company, Flight, Landing, Lookup, Object};
-use crate::telemetry::Outcome;
+use crate::store::{Claim, Company, Flight, Landing, Lookup, Object, Recalled};
+use crate::telemetry::{Count, Outcome};
 
 /// How many other fetches a request waits for in vain before it goes on its own.
 const MOST_WAITS: u32 = 2;
@@ -32,9 +32,23 @@ enum Waited {
     GoAlone,
 }
 
+/// RFC 9111 §5.2.1.7
+pub(super) fn not_cached() -> Reply {
+    Reply::failure(&Cause::NotCached.because("only a stored answer was asked for, and there is none"), None)
+}
+
 impl Proxy {
     pub(super) async fn miss(self: &Arc<Self>, request: &Arc<Inbound>) -> Reply {
         let query = request.query();
+        let recalled = self.store.recall(&query).await;
+        if let Some(Recalled { object, .. }) = recalled.as_ref().filter(|recalled| query.finds_fresh(&recalled.object))
+        {
+            self.metrics.add_time(Count::CostSaved, object.fetch_time());
+            return present::hit(request, object, self.clock.timestamp(), HeaderMap::new(), Some("disk"));
+        }
+        if request.demands.only_if_cached {
+            return not_cached();
+        }
         let (mut waits, mut seen) = (0, None);
         loop {
             let company = match waits {
@@ -44,13 +58,13 @@ impl Proxy {
                 }
                 _ => Company::Wait { like: seen.as_ref() },
             };
-            let (flight, stale) = match self.store.lookup(&query, company) {
+            let (flight, stale) = match self.store.lookup(&query, company, recalled.as_ref()) {
                 Lookup::Fresh(object) => {
                     self.store.count_hit(&object, self.clock.uptime());
-                    return present::hit(request, &object, self.clock.timestamp(), HeaderMap::new());
+                    return present::hit(request, &object, self.clock.timestamp(), HeaderMap::new(), None);
                 }
                 Lookup::Filling { flight, stale } => (flight, stale),
-                Lookup::Stale(claim) => return self.revalidate(request, claim).await,
+                Lookup::Stale(claim) => return self.revalidate(request, claim, recalled.as_ref()).await,
                 Lookup::Uncacheable(claim) => return self.lead(request, claim, Forward::UriMiss, false).await,
                 Lookup::Absent { claim, other_variants } => {
                     let why = if other_variants { Forward::VaryMiss } else { Forward::UriMiss };
@@ -66,12 +80,12 @@ impl Proxy {
         }
     }
 
-    async fn revalidate(self: &Arc<Self>, request: &Arc<Inbound>, claim: Claim) -> Reply {
+    async fn revalidate(self: &Arc<Self>, request: &Arc<Inbound>, claim: Claim, recalled: Option<&Recalled>) -> Reply {
         let stale = claim.stale().cloned();
         match stale.as_deref() {
             Some(stale) if request.query().takes_while_revalidating(stale) => {
                 drop(claim);
-                self.fetch_in_background(request);
+                self.fetch_in_background(request, recalled);
                 self.while_revalidating(request, stale)
             }
             Some(stale) if stale.freshness().ttl(request.arrived) > 0 => {

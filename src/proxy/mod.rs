@@ -12,6 +12,7 @@ mod miss;
 mod multipart;
 mod pass;
 mod present;
+mod purge;
 mod reply;
 
 use std::hash::{BuildHasher, RandomState};
@@ -31,7 +32,6 @@ use self::inbound::Inbound;
 use crate::access::Network;
 use crate::clock::Clock;
 use crate::config::{OriginHost, Settings};
-use crate::failure::Cause;
 use crate::semantics::storable::{Rules, SURROGATE_CONTROL};
 use crate::semantics::target::{Scheme, Url};
 use crate::store::Store;
@@ -63,6 +63,7 @@ pub(crate) struct Proxy {
     origin: Option<Url>,
     origin_host: OriginHost,
     trusted_proxies: Vec<Network>,
+    purge_clients: Vec<Network>,
     rules: Rules,
     /// Seconds of staleness allowed when the origin cannot be reached.
     grace: u32,
@@ -88,6 +89,7 @@ impl Proxy {
             origin: settings.origin.as_ref().map(|origin| origin.0.clone()),
             origin_host: settings.origin_host.clone(),
             trusted_proxies: settings.trusted_proxies.clone(),
+            purge_clients: settings.purge_clients.clone(),
             rules: Rules {
                 surrogate: settings.is_reverse(),
                 cookies: settings.set_cookie,
@@ -118,7 +120,7 @@ impl Proxy {
             // Unless they will be looked at again, the request's fields make way for the response's.
             let mut fields = if request.is_plain() { std::mem::take(&mut request.headers) } else { HeaderMap::new() };
             fields.clear();
-            return self.finish(present::hit(&request, &object, request.arrived, fields), request.url);
+            return self.finish(present::hit(&request, &object, request.arrived, fields, None), request.url);
         }
         // Boxed, so that a hit does not carry the state of a miss.
         Box::pin(self.handle_slowly(Arc::new(request), body, bypass)).await
@@ -133,10 +135,8 @@ impl Proxy {
         let answering = async {
             match bypass.or_else(|| pass::reason_after_miss(&request)) {
                 _ if request.method == Method::CONNECT => self.connect(&request).await,
-                _ if request.demands.only_if_cached && request.method.is_safe() => Reply::failure(
-                    &Cause::NotCached.because("only a stored answer was asked for, and there is none"),
-                    None,
-                ),
+                _ if request.method == "PURGE" => self.purge(&request).await,
+                Some(_) if request.demands.only_if_cached && request.method.is_safe() => miss::not_cached(),
                 Some(bypass) => self.pass(&request, body, bypass).await,
                 None => self.miss(&request).await,
             }

@@ -12,7 +12,7 @@ use super::inbound::Inbound;
 use super::{Body, Proxy, Reply, Tunnel, present};
 use crate::semantics::cache_status::{CacheStatus, Forward};
 use crate::semantics::fields::number;
-use crate::semantics::target::{Scheme, Url};
+use crate::semantics::target::Url;
 use crate::semantics::{Refusal, conditional};
 use crate::store::{Company, Lookup};
 use crate::stream::Stream;
@@ -74,7 +74,7 @@ impl Proxy {
             self.invalidate(&request.url, &answer.head.headers);
         }
         if self.answers_later_gets(request, &answer)
-            && let Lookup::Absent { claim, .. } = self.store.lookup(&request.query(), Company::Alone)
+            && let Lookup::Absent { claim, .. } = self.store.lookup(&request.query(), Company::Alone, None)
         {
             return match self.keep(request, claim, answer) {
                 Fetched::Stored(stored) => self.first_use(request, stored, why),
@@ -118,9 +118,7 @@ impl Proxy {
     fn invalidate(&self, url: &Url, response: &HeaderMap) {
         let named = [LOCATION, CONTENT_LOCATION].map(|name| located(url, response, name));
         for url in named.iter().flatten().filter(|other| other.authority() == url.authority()).chain([url]) {
-            for scheme in [Scheme::Http, Scheme::Https] {
-                self.store.invalidate(&[scheme.name(), "://", url.authority(), url.path_and_query()].concat());
-            }
+            self.store.invalidate(url);
         }
     }
 

@@ -71,9 +71,15 @@ impl Whole {
 }
 
 /// A fresh answer, or a stale one that the client said it would take.
-pub(super) fn hit(request: &Inbound, object: &Object, now: Timestamp, headers: HeaderMap) -> Reply {
+pub(super) fn hit(
+    request: &Inbound,
+    object: &Object,
+    now: Timestamp,
+    headers: HeaderMap,
+    detail: Option<&'static str>,
+) -> Reply {
     let outcome = if object.freshness().ttl(request.arrived) > 0 { Outcome::Hit } else { Outcome::Stale };
-    from_store(request, object, now, headers, outcome, CacheStatus { hit: true, ..CacheStatus::default() })
+    from_store(request, object, now, headers, outcome, CacheStatus { hit: true, detail, ..CacheStatus::default() })
 }
 
 /// Answers from a complete object.

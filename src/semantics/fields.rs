@@ -1,5 +1,6 @@
 //! The syntax that many fields share (RFC 9110 §5.6): lists, parameters and numbers.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use http::header::AsHeaderName;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
@@ -80,6 +81,15 @@ pub fn weighted(member: &[u8]) -> (&[u8], u16) {
         _ => 1000,
     };
     (value, weight)
+}
+
+/// The name and password in `Basic` credentials (RFC 7617).
+pub fn basic_credentials(field: &HeaderValue) -> Option<(Vec<u8>, Vec<u8>)> {
+    let (scheme, encoded) = split_at(field.as_bytes(), b' ');
+    let mut name = BASE64_STANDARD.decode(encoded.filter(|_| scheme.eq_ignore_ascii_case(b"basic"))?).ok()?;
+    let password = name.split_off(name.iter().position(|&byte| byte == b':')? + 1);
+    name.pop();
+    Some((name, password))
 }
 
 /// All lines of a field as one value.

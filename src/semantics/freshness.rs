@@ -1,5 +1,6 @@
 //! How old a response is, and until when it may answer which request (RFC 9111 §4.2, RFC 5861).
 
+use bytes::{Buf, BufMut};
 use http::HeaderMap;
 use http::header::{AGE, DATE, EXPIRES, LAST_MODIFIED};
 
@@ -72,6 +73,39 @@ impl Freshness {
     pub fn useless_from(&self) -> Option<Timestamp> {
         let stale_use = if self.never_stale { 0 } else { self.stale_while_revalidate.max(self.stale_if_error) };
         (!self.has_validator).then(|| self.born.plus_seconds(i64::from(self.lifetime) + i64::from(stale_use)))
+    }
+
+    /// As it would be had its lifetime ended at `now`, at the latest.
+    pub fn expired(self, now: Timestamp) -> Self {
+        Self { lifetime: self.lifetime.min(self.age(now)), ..self }
+    }
+
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        out.put_i64(self.born.0);
+        [self.lifetime, self.stale_while_revalidate, self.stale_if_error]
+            .into_iter()
+            .for_each(|seconds| out.put_u32(seconds));
+        let flags = [self.never_stale, self.immutable, self.shareable, self.has_validator, self.stale_on_arrival];
+        out.put_u8(flags.into_iter().rev().fold(0, |bits, flag| bits << 1 | u8::from(flag)));
+    }
+
+    pub fn decode(input: &mut &[u8]) -> Option<Self> {
+        let mut fields = input.split_off(..21)?;
+        let (born, [lifetime, stale_while_revalidate, stale_if_error]) =
+            (Timestamp(fields.get_i64()), [(); 3].map(|()| fields.get_u32()));
+        let [never_stale, immutable, shareable, has_validator, stale_on_arrival] =
+            std::array::from_fn(|bit| fields[0] >> bit & 1 == 1);
+        Some(Self {
+            born,
+            lifetime,
+            stale_while_revalidate,
+            stale_if_error,
+            never_stale,
+            immutable,
+            shareable,
+            has_validator,
+            stale_on_arrival,
+        })
     }
 
     fn is_young_enough(&self, demands: &Demands, now: Timestamp) -> bool {

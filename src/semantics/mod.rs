@@ -14,6 +14,7 @@ pub(crate) mod hop_by_hop;
 pub(crate) mod range;
 mod refusal;
 pub(crate) mod storable;
+pub(crate) mod tags;
 pub(crate) mod target;
 pub(crate) mod update;
 mod vary;

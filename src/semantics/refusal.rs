@@ -25,6 +25,7 @@ labels! {
         NotAdmitted = "not-admitted",
         Invalidated = "invalidated",
         Duplicate = "duplicate",
+        Disk = "disk",
     }
 }
 

@@ -3,11 +3,13 @@
 use std::cmp::Reverse;
 use std::hash::{Hash, Hasher};
 
+use bytes::{Buf, BufMut};
 use http::header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, AUTHORIZATION, CONTENT_LANGUAGE, COOKIE, VARY};
 use http::{HeaderMap, HeaderName};
 
 use super::encoding::Codings;
 use super::fields::{joined, members, weighted};
+use crate::codec::{get_text, put_text};
 
 /// The request fields that chose a response, normalised. Empty if it suits every request.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -64,6 +66,42 @@ impl Variant {
         self.0.is_empty()
     }
 
+    /// Whether, stored later, it leaves no request for `older` to answer.
+    pub fn hides(&self, older: &Self) -> bool {
+        self.suits_all() || self == older
+    }
+
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        out.put_u32(self.0.len() as u32);
+        let mut put = |kind: u8, first: &[u8], second: Option<&[u8]>| {
+            out.put_slice(&[kind, second.is_some().into()]);
+            [Some(first), second].into_iter().flatten().for_each(|text| put_text(out, text));
+        };
+        for selector in &self.0 {
+            match selector {
+                Selector::Encoding { offered, chosen } => put(b'e', &[offered.0, chosen.0], None),
+                Selector::Language { offered, chosen } => put(b'l', chosen, offered.as_deref()),
+                Selector::Field { name, value } => put(b'f', name.as_ref(), value.as_deref()),
+            }
+        }
+    }
+
+    pub fn decode(input: &mut &[u8]) -> Option<Self> {
+        let selectors = (0..input.try_get_u32().ok()?).map(|_| {
+            let (kind, has_second, first) = (input.try_get_u8().ok()?, input.try_get_u8().ok()?, get_text(input)?);
+            let second = if has_second == 1 { Some(get_text(input)?.into()) } else { None };
+            match (kind, first) {
+                (b'e', &[offered, chosen]) => {
+                    Some(Selector::Encoding { offered: Codings(offered), chosen: Codings(chosen) })
+                }
+                (b'l', chosen) => Some(Selector::Language { offered: second, chosen: chosen.into() }),
+                (b'f', name) => Some(Selector::Field { name: HeaderName::from_bytes(name).ok()?, value: second }),
+                _ => None,
+            }
+        });
+        selectors.collect::<Option<_>>().map(Self)
+    }
+
     /// Hashes what `request` says in the fields that this variant looks at.
     pub fn hash_request(&self, request: &HeaderMap, hasher: &mut impl Hasher) {
         for name in self.names() {
@@ -84,7 +122,7 @@ impl Variant {
         size_of_val(&*self.0) + self.0.iter().map(text).sum::<usize>()
     }
 
-    fn names(&self) -> impl Iterator<Item = HeaderName> {
+    pub fn names(&self) -> impl Iterator<Item = HeaderName> {
         self.0.iter().map(|selector| match selector {
             Selector::Encoding { .. } => ACCEPT_ENCODING,
             Selector::Language { .. } => ACCEPT_LANGUAGE,

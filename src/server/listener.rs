@@ -67,9 +67,9 @@ impl Listeners {
         }
         if let Some(listener) = self.admin {
             let (admin, places) = (Arc::new(admin), Arc::new(Semaphore::new(MOST_ADMIN_CONNECTIONS)));
-            let accepting = accept_forever(listener, move |stream, _| {
+            let accepting = accept_forever(listener, move |stream, client| {
                 if let Ok(place) = places.clone().try_acquire_owned() {
-                    let serving = admin.clone().serve(stream);
+                    let serving = admin.clone().serve(stream, client);
                     tokio::spawn(async move { (serving.await, place) });
                 }
             });

@@ -35,6 +35,7 @@ use crate::store::Store;
 use crate::telemetry::{AccessLog, Metrics};
 use crate::upstream::{Connector, Upstream};
 
+const LAST_WRITES: Duration = Duration::from_millis(500);
 const TIDY_EVERY: Duration = Duration::from_secs(5);
 
 /// A running proxy. Dropping it starts the same stop as [`shutdown`](Self::shutdown), without waiting.
@@ -63,6 +64,7 @@ struct Addresses {
 struct Shared {
     settings: Settings,
     proxy: Arc<Proxy>,
+    store: Arc<Store>,
     protocols: Protocols,
     clients: Clients,
     users: Option<Users>,
@@ -98,15 +100,20 @@ impl Server {
 
     /// Stops listening, and waits for the answers under way, at most for `shutdown_timeout`.
     pub async fn shutdown(self) {
-        let Shared { stopping, tasks, settings, access_log, .. } = &*self.shared;
+        let Shared { stopping, tasks, settings, access_log, store, .. } = &*self.shared;
+        let started = std::time::Instant::now();
         stopping.cancel();
         tasks.close();
         if tokio::time::timeout(settings.shutdown_timeout, tasks.wait()).await.is_err() {
             tracing::warn!("stopping with {} connections unfinished", tasks.len());
         }
-        if let Some(log) = access_log {
-            log.flush().await;
-        }
+        let flushing_log = futures_util::future::OptionFuture::from(access_log.as_ref().map(AccessLog::flush));
+        // The disk gets what is left of the time, and a little even if none is.
+        let writing = tokio::time::timeout(
+            settings.shutdown_timeout.saturating_sub(started.elapsed()) + LAST_WRITES,
+            store.close(),
+        );
+        let _ = tokio::join!(flushing_log, writing);
     }
 }
 
@@ -133,7 +140,6 @@ impl ServerBuilder {
     /// Listens, and serves on the current tokio runtime until the [`Server`] is stopped or dropped.
     pub async fn start(self) -> Result<Server, Error> {
         let Self { settings, policies, clock } = self;
-        let policy = settings.make_policy(&policies, settings.memory.0)?;
         let acceptor = tls::acceptor(&settings)?;
         let users = settings.proxy_users.as_deref().map(Users::load).transpose()?;
         let listeners = Listeners::bind(&settings)?;
@@ -141,11 +147,12 @@ impl ServerBuilder {
         let connector = Connector::new(&settings, addresses.admin.into_iter().collect())?;
 
         let metrics = Arc::<Metrics>::default();
-        let store = Arc::new(Store::new(&settings, policy, clock.clone(), metrics.clone()));
+        let store = Arc::new(Store::open(&settings, &policies, clock.clone(), metrics.clone())?);
         let upstream = Arc::new(Upstream::new(&settings, connector, clock.clone(), metrics.clone()));
         let running = CancellationToken::new();
         let shared = Arc::new(Shared {
             proxy: Arc::new(Proxy::new(&settings, store.clone(), upstream.clone(), clock.clone(), metrics.clone())),
+            store: store.clone(),
             protocols: Protocols::new(&settings),
             clients: Clients {
                 allow: settings.allow_clients.clone(),
@@ -163,6 +170,7 @@ impl ServerBuilder {
         });
         let admin = Admin {
             policy: shared.settings.policy.clone(),
+            token: shared.settings.admin_token.clone(),
             store,
             upstream: upstream.clone(),
             metrics,

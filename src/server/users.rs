@@ -7,14 +7,13 @@ use std::collections::HashMap;
 use std::path::Path;
 
 use aws_lc_rs::{hmac, rand};
-use base64::prelude::{BASE64_STANDARD, Engine};
 use dashmap::DashSet;
 use http::HeaderMap;
 use http::header::PROXY_AUTHORIZATION;
 use tokio::sync::Semaphore;
 
 use crate::error::{Context, Error};
-use crate::semantics::fields::split_at;
+use crate::semantics::fields::basic_credentials;
 use crate::text;
 
 const COST: u32 = 10;
@@ -75,11 +74,9 @@ impl Users {
     }
 
     async fn check(&self, request: &HeaderMap) -> Option<()> {
-        let (scheme, encoded) = split_at(request.get(PROXY_AUTHORIZATION)?.as_bytes(), b' ');
-        let credentials = BASE64_STANDARD.decode(encoded.filter(|_| scheme.eq_ignore_ascii_case(b"basic"))?).ok()?;
-        let (name, password) = credentials.split_at(credentials.iter().position(|&byte| byte == b':')?);
-        let password = Some(password[1..].to_vec()).filter(|password| password.len() <= LONGEST_PASSWORD)?;
-        let digest = hmac::sign(&self.salt, &credentials);
+        let (name, password) = basic_credentials(request.get(PROXY_AUTHORIZATION)?)
+            .filter(|(_, password)| password.len() <= LONGEST_PASSWORD)?;
+        let digest = hmac::sign(&self.salt, &[&name[..], b":", &password].concat());
         if self.passed.contains(digest.as_ref()) {
             return Some(());
         }
@@ -89,7 +86,7 @@ impl Users {
             return Some(());
         }
         // An unknown name takes as long to refuse as a wrong password.
-        let known = self.hashes.get(name);
+        let known = self.hashes.get(&name);
         let hash = known.or(self.hashes.values().next())?.clone();
         let matches = tokio::task::spawn_blocking(move || bcrypt::verify(password, &hash)).await.ok()?.ok()?;
         known.filter(|_| matches)?;

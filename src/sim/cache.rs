@@ -51,10 +51,10 @@ impl<P: Policy + ?Sized> Cache<P> {
             return;
         }
         while let bytes @ 1.. = missing(&self.ledger) {
-            let Some(victim) = self.ledger.evict(object, bytes, now) else { return };
+            let Some((_, victim)) = self.ledger.evict(object, bytes, now) else { return };
             self.handles[victim as usize] = None;
         }
-        while let Some(victim) = self.ledger.evict_surplus(object, now) {
+        while let Some((_, victim)) = self.ledger.evict_surplus(object, now) {
             self.handles[victim as usize] = None;
         }
         self.handles[number as usize] = Some(self.ledger.insert(object, number, now));

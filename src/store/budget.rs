@@ -26,6 +26,10 @@ impl Budget {
         self.capacity - self.used()
     }
 
+    pub fn nothing(self: &Arc<Self>) -> Charge {
+        Charge { budget: self.clone(), bytes: 0 }
+    }
+
     pub fn try_take(self: &Arc<Self>, bytes: u64) -> Option<Charge> {
         let fits = |used: u64| used.checked_add(bytes).filter(|&total| total <= self.capacity);
         self.used.fetch_update(Relaxed, Relaxed, fits).ok()?;
@@ -40,6 +44,10 @@ pub(super) struct Charge {
 }
 
 impl Charge {
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
     /// Moves `bytes`, or all that there are, into a charge of their own.
     pub fn split(&mut self, bytes: u64) -> Self {
         let bytes = bytes.min(self.bytes);

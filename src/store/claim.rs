@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::disk::Draft;
 use super::uncacheable::Mark;
 use super::{Description, Flight, Landing, Object, Store};
 use crate::policy::Handle;
@@ -26,7 +27,9 @@ impl Claim {
     pub(super) fn new(store: Arc<Store>, flight: Arc<Flight>, stale: Option<Arc<Object>>, mark: Mark) -> Self {
         let pinned = stale.as_ref().and_then(|stale| stale.handle);
         if let Some(handle) = pinned {
-            store.memory.lock().pin(handle);
+            let mut residents = store.memory.lock();
+            residents.hit(handle);
+            residents.pin(handle);
         }
         Self { store, flight, stale, pinned, mark }
     }
@@ -48,7 +51,9 @@ impl Claim {
     /// The origin has something else now.
     pub fn discard_stale(&mut self) {
         if let Some(stale) = self.stale.take() {
-            self.store.memory.lock().remove(&stale);
+            let mut residents = self.store.memory.lock();
+            residents.remove(&stale);
+            self.store.disk.iter().for_each(|disk| disk.forget(&stale));
         }
     }
 
@@ -67,30 +72,59 @@ impl Claim {
     /// The origin took `took` to confirm `stale`, which `description` now describes.
     /// The object keeps the cost of its full fetch.
     pub fn refresh(self, stale: &Object, description: Description, took: Duration) {
-        let Store { memory, metrics, .. } = &*self.store;
-        let Flight { key, serial, .. } = &*self.flight;
-        let object =
-            |description| Object::new(key.clone(), *serial, description, stale.content.clone(), stale.fetch_time());
-        let appraisal = memory.appraise(key, stale.bytes(), stale.fetch_time());
-        if let Ok(charge) = memory.reserve(description.bytes(key), &appraisal) {
-            let mut residents = memory.lock();
-            if !self.flight.is_void() {
-                residents.refresh(Object { _charge: Some(charge), ..object(description.clone()) }, stale);
-            }
-        }
+        let Store { memory, disk, appraiser, metrics, .. } = &*self.store;
+        let appraisal = appraiser.appraise(&stale.key, stale.bytes(), stale.fetch_time());
+        let charge = stale.handle.and_then(|_| memory.reserve(description.bytes(&stale.key), &appraisal).ok());
         metrics.add_time(Count::CostSaved, stale.fetch_time().saturating_sub(took));
         self.settle(stale.fetch_time());
-        self.land(Landing::Shared(Arc::new(object(description))));
+
+        let mut residents = memory.lock();
+        // A waiter may have come after the purge.
+        if self.flight.is_void_for(&stale.description) || self.flight.is_void_for(&description) {
+            return;
+        }
+        // What needs revalidating on every use gains nothing from a write on every use.
+        if let Some(disk) =
+            disk.as_ref().filter(|_| !(stale.freshness().stale_on_arrival && description.freshness.stale_on_arrival))
+        {
+            disk.redescribe(stale, description.clone());
+        }
+        if charge.is_some() {
+            residents.redescribe(stale, description.clone(), charge);
+        }
+        self.land(Landing::Shared(Arc::new(stale.with_description(description))));
     }
 
-    /// Stores a complete object, unless it was invalidated on its way.
+    /// Stores a complete object, unless it was purged on its way.
     pub(super) fn commit(&self, object: Object) {
-        let mut residents = self.store.memory.lock();
+        let Store { memory, disk, appraiser, uncacheable, .. } = &*self.store;
+        let appraisal = appraiser.appraise(&object.key, object.bytes(), object.fetch_time());
+        let mut residents = memory.lock();
         let followers = self.settle(object.fetch_time());
-        if !self.flight.is_void() {
-            self.store.uncacheable.remove(self.mark);
-            residents.insert(object, self.stale.as_deref(), followers);
+        if self.flight.is_void_for(&object.description) {
+            return;
         }
+        uncacheable.remove(self.mark);
+        let Some(stored) = residents.insert(object, &appraisal, self.stale.as_deref()) else { return };
+        stored.handle.into_iter().cycle().take(followers as usize).for_each(|handle| residents.hit(handle));
+        if let Some(disk) = disk {
+            disk.store(stored, self.stale.as_deref());
+        }
+    }
+
+    /// The same, for an object whose body has been written to `draft`.
+    pub(super) async fn commit_to_disk(&mut self, object: Object, draft: Draft) {
+        self.discard_stale();
+        self.settle(object.fetch_time());
+        let committing = {
+            let _in_order = self.store.memory.lock();
+            if self.flight.is_void_for(&object.description) {
+                return;
+            }
+            self.store.uncacheable.remove(self.mark);
+            draft.commit(object)
+        };
+        committing.await;
     }
 
     /// Credits the followers so far with the fetch that each was spared, and returns their number.

@@ -6,8 +6,10 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 
-use super::growing::{BLOCK, Follower, Growing};
+use super::disk::BodyFile;
+use super::growing::{BLOCK, Follower, Growing, Piece};
 use crate::failure::Failure;
 
 #[derive(Clone, Debug)]
@@ -17,9 +19,23 @@ pub(super) enum Content {
     /// All but the last are [`BLOCK`] bytes long.
     Blocks(Arc<[Bytes]>),
     Growing(Arc<Growing>),
+    File(Arc<BodyFile>),
 }
 
 impl Content {
+    pub fn of(mut blocks: impl ExactSizeIterator<Item = Bytes>) -> Self {
+        if blocks.len() > 1 { Self::Blocks(blocks.collect()) } else { Self::Small(blocks.next().unwrap_or_default()) }
+    }
+
+    /// Those of a whole body in memory.
+    pub fn blocks(&self) -> &[Bytes] {
+        match self {
+            Self::Small(bytes) => std::slice::from_ref(bytes),
+            Self::Blocks(blocks) => blocks,
+            Self::Growing(_) | Self::File(_) => &[],
+        }
+    }
+
     pub fn length(&self) -> Option<u64> {
         match self {
             Self::Growing(growing) => growing.length(),
@@ -34,6 +50,7 @@ impl Content {
                 blocks.last().map_or(0, |last| (blocks.len() as u64 - 1) * BLOCK + last.len() as u64)
             }
             Self::Growing(growing) => growing.arrived(),
+            Self::File(file) => file.length(),
         }
     }
 
@@ -42,8 +59,9 @@ impl Content {
             Self::Small(bytes) => Source::Small(bytes.clone()),
             Self::Blocks(blocks) => Source::Blocks(blocks.clone()),
             Self::Growing(growing) => Source::Growing(growing.follow()?),
+            Self::File(file) => Source::File(file.clone()),
         };
-        Some(Reader { source, position: 0, end: self.length() })
+        Some(Reader { source, position: 0, end: self.length(), reading: None })
     }
 }
 
@@ -51,12 +69,17 @@ enum Source {
     Small(Bytes),
     Blocks(Arc<[Bytes]>),
     Growing(Follower),
+    File(Arc<BodyFile>),
 }
+
+type BlockRead = BoxFuture<'static, Result<Vec<Vec<u8>>, Failure>>;
 
 pub(crate) struct Reader {
     source: Source,
     position: u64,
     end: Option<u64>,
+    /// The block at `position`, on its way from a file.
+    reading: Option<BlockRead>,
 }
 
 impl Reader {
@@ -82,7 +105,7 @@ impl Reader {
     fn ending(&self) -> Option<Result<(u64, Duration), Failure>> {
         match &self.source {
             Source::Growing(follower) => follower.ending(),
-            Source::Small(_) | Source::Blocks(_) => None,
+            Source::Small(_) | Source::Blocks(_) | Source::File(_) => None,
         }
     }
 
@@ -96,12 +119,35 @@ impl Reader {
             Source::Small(bytes) => bytes.slice(offset..),
             Source::Blocks(blocks) => blocks[(self.position / BLOCK) as usize].slice(offset..),
             Source::Growing(follower) => match ready!(follower.poll_at(self.position, cx)) {
-                Some(Ok(chunk)) => chunk,
-                other => return Poll::Ready(other),
+                Piece::Bytes(chunk) => chunk,
+                Piece::InFile(file) => ready!(poll_block(&file, self.position, &mut self.reading, cx))?,
+                Piece::End(failure) => return Poll::Ready(failure.map(Err)),
             },
+            Source::File(file) => ready!(poll_block(file, self.position, &mut self.reading, cx))?,
         };
         chunk.truncate(wanted);
         self.position += chunk.len() as u64;
         Poll::Ready(Some(Ok(chunk)))
     }
+}
+
+/// The bytes from `position` to the end of its block.
+fn poll_block(
+    file: &Arc<BodyFile>,
+    position: u64,
+    reading: &mut Option<BlockRead>,
+    cx: &mut Context<'_>,
+) -> Poll<Result<Bytes, Failure>> {
+    let number = position / BLOCK;
+    let block = match reading.is_none().then(|| file.cached_block(number)).flatten() {
+        Some(block) => block,
+        None => {
+            let read = ready!(
+                reading.get_or_insert_with(|| Box::pin(file.clone().read_blocks(number..number + 1))).as_mut().poll(cx)
+            );
+            *reading = None;
+            read?.pop().unwrap_or_default()
+        }
+    };
+    Poll::Ready(Ok(Bytes::from(block).slice((position % BLOCK) as usize..)))
 }

@@ -1,15 +1,16 @@
 //! The fetches under way, which other requests for the same object can wait on.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
 
 use dashmap::DashMap;
 use dashmap::mapref::entry::Entry;
 use http::StatusCode;
+use parking_lot::Mutex;
 use smallvec::SmallVec;
 use tokio::sync::SetOnce;
 
-use super::{Key, Object};
+use super::{Description, Key, Object, Target};
 use crate::failure::Failure;
 
 /// What came of a fetch, as far as its waiters are concerned.
@@ -33,6 +34,8 @@ pub(crate) struct Flight {
     pub(super) landing: SetOnce<Landing>,
     /// What it fetches was invalidated after it set out.
     voided: AtomicBool,
+    /// The tags that have been purged since it set out. Its own are not known until its head comes.
+    purged_tags: Mutex<Vec<u64>>,
     /// How many clients wait for its head.
     pub waiters: Arc<AtomicU32>,
     /// How many other requests its body has answered.
@@ -44,8 +47,9 @@ impl Flight {
         self.landing.wait().await
     }
 
-    pub(super) fn is_void(&self) -> bool {
-        self.voided.load(Relaxed)
+    /// Whether a purge has covered this response since the fetch set out.
+    pub(super) fn is_void_for(&self, description: &Description) -> bool {
+        self.voided.load(SeqCst) || self.purged_tags.lock().iter().any(|tag| description.tags.contains(tag))
     }
 }
 
@@ -63,13 +67,19 @@ impl Flights {
         self.by_key.entry(key.into())
     }
 
+    /// From 1.
+    pub fn next_serial(&self) -> u64 {
+        self.serials.fetch_add(1, SeqCst) + 1
+    }
+
     pub fn launch(&self, entry: Entry<'_, Key, Airborne>, group: Option<u64>) -> Arc<Flight> {
         let flight = Arc::new(Flight {
             key: entry.key().clone(),
-            serial: self.serials.fetch_add(1, Relaxed),
+            serial: self.next_serial(),
             group,
             landing: SetOnce::new(),
             voided: AtomicBool::new(false),
+            purged_tags: Mutex::default(),
             waiters: Arc::default(),
             followers: AtomicU32::new(0),
         });
@@ -80,7 +90,7 @@ impl Flights {
     /// The responses whose bodies are arriving for `key`.
     pub fn arriving(&self, key: &str) -> Vec<Arc<Object>> {
         let shared = |flight: &Arc<Flight>| match flight.landing.get() {
-            Some(Landing::Shared(object)) => Some(object.clone()),
+            Some(Landing::Shared(object)) if !flight.is_void_for(&object.description) => Some(object.clone()),
             _ => None,
         };
         self.by_key.get(key).map_or(Vec::new(), |airborne| airborne.iter().filter_map(shared).collect())
@@ -93,10 +103,18 @@ impl Flights {
         });
     }
 
-    /// The caller holds the ledger, as does a flight that checks whether it is void.
-    pub fn void(&self, key: &str) {
-        for flight in self.by_key.remove(key).into_iter().flat_map(|(_, airborne)| airborne) {
-            flight.voided.store(true, Relaxed);
+    /// The caller holds the memory tier's lock, as does a flight that is about to store something.
+    pub fn void(&self, target: &Target) {
+        let tag = target.tag();
+        let tell = |key: &Key, airborne: &mut Airborne| {
+            airborne.iter().for_each(|flight| flight.purged_tags.lock().extend(tag));
+            let covered = target.covers_key(key);
+            airborne.iter().filter(|_| covered).for_each(|flight| flight.voided.store(true, SeqCst));
+            covered
+        };
+        match target.keys() {
+            Some(keys) => keys.iter().for_each(|key| drop(self.by_key.remove_if_mut(&key[..], tell))),
+            None => self.by_key.retain(|key, airborne| !tell(key, airborne)),
         }
     }
 }

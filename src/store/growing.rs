@@ -1,7 +1,8 @@
 //! A body that one writer appends to while any number of followers read it at their own pace.
 //!
 //! Bytes are copied into exact-size blocks, each of which carries its charge for as long as anyone
-//! holds a slice of it. Followers share full blocks and copy from the unfinished one.
+//! holds a slice of it. Followers share full blocks and copy from the unfinished one. Blocks that
+//! have been written to disk are let go, and followers that lag read them from there.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use slab::Slab;
 
 use super::budget::Charge;
 use super::content::Content;
+use super::disk::BodyFile;
 use crate::failure::{Cause, Failure};
 
 pub(super) const BLOCK: u64 = 256 << 10;
@@ -29,6 +31,21 @@ impl AsRef<[u8]> for Block {
     }
 }
 
+/// A block that takes its charge from `credit`, and gives it back when its last slice is dropped.
+pub(super) fn charged(data: Vec<u8>, credit: &mut Charge) -> Bytes {
+    // Shrinking in place would leave the allocator holding the larger size.
+    let data: Box<[u8]> = if data.len() == data.capacity() { data.into() } else { data[..].into() };
+    Bytes::from_owner(Block { _charge: credit.split(data.len() as u64), data })
+}
+
+pub(super) enum Piece {
+    /// As far as one block goes.
+    Bytes(Bytes),
+    InFile(Arc<BodyFile>),
+    /// With the reason, if it has come too soon.
+    End(Option<Failure>),
+}
+
 #[derive(Debug)]
 pub(super) struct Growing {
     length: Option<u64>,
@@ -40,6 +57,8 @@ struct State {
     blocks: VecDeque<Bytes>,
     /// How many blocks have been let go from the front.
     discarded: u64,
+    /// The file that holds the first of them, and how many.
+    spill: Option<(Arc<BodyFile>, u64)>,
     tail: Vec<u8>,
     written: u64,
     /// What followers may read. The last bytes are held back until the body is in the store, so
@@ -71,10 +90,7 @@ impl State {
     }
 
     fn seal_tail(&mut self, credit: &mut Charge) {
-        let tail = std::mem::take(&mut self.tail);
-        // Shrinking in place would leave the allocator holding the larger size.
-        let data: Box<[u8]> = if tail.len() == tail.capacity() { tail.into() } else { tail[..].into() };
-        self.blocks.push_back(Bytes::from_owner(Block { _charge: credit.split(data.len() as u64), data }));
+        self.blocks.push_back(charged(std::mem::take(&mut self.tail), credit));
     }
 }
 
@@ -101,7 +117,8 @@ impl Growing {
 
     pub fn follow(self: &Arc<Self>) -> Option<Follower> {
         let mut state = self.state.lock();
-        let intact = state.discarded == 0 && !matches!(state.end, Some(Err(_)));
+        let intact =
+            state.discarded == state.spill.as_ref().map_or(0, |spill| spill.1) && !matches!(state.end, Some(Err(_)));
         intact.then(|| Follower { growing: self.clone(), place: state.followers.insert(Place::default()) })
     }
 
@@ -135,17 +152,31 @@ impl Growing {
         if !state.tail.is_empty() {
             state.seal_tail(credit);
         }
-        match state.blocks.len() {
-            0 | 1 => Content::Small(state.blocks.front().cloned().unwrap_or_default()),
-            _ => Content::Blocks(state.blocks.iter().cloned().collect()),
-        }
+        Content::of(state.blocks.iter().cloned())
+    }
+
+    pub fn has_full_block(&self) -> bool {
+        !self.state.lock().blocks.is_empty()
+    }
+
+    /// The finished blocks that are still in memory.
+    pub fn blocks(&self) -> Vec<Bytes> {
+        self.state.lock().blocks.iter().cloned().collect()
+    }
+
+    /// Lets go of the first `count` of them, which can now be read from `file`.
+    pub fn spilled(&self, file: Arc<BodyFile>, count: usize) {
+        let mut state = self.state.lock();
+        state.blocks.drain(..count);
+        state.discarded += count as u64;
+        state.spill = Some((file, state.discarded));
     }
 
     pub fn is_followed(&self) -> bool {
         !self.state.lock().followers.is_empty()
     }
 
-    /// Fails the follower that is furthest behind, unless it is the only one.
+    /// Stops holding blocks for the follower that is furthest behind, unless it is the only one.
     pub fn cut_off_slowest(&self) {
         let mut state = self.state.lock();
         let mut reading: Vec<_> =
@@ -173,11 +204,10 @@ impl Growing {
         let (Some(slowest), Some(fastest)) = (positions().min(), positions().max()) else {
             return Poll::Ready(false);
         };
-        while state.discarded < slowest / BLOCK {
-            state.blocks.pop_front();
+        while state.discarded < slowest / BLOCK && state.blocks.pop_front().is_some() {
             state.discarded += 1;
         }
-        if state.written - fastest <= BLOCK && state.written - slowest <= lag.max(BLOCK) {
+        if state.written.saturating_sub(fastest) <= BLOCK && state.written.saturating_sub(slowest) <= lag.max(BLOCK) {
             return Poll::Ready(true);
         }
         state.writer = Some(cx.waker().clone());
@@ -191,32 +221,27 @@ pub(super) struct Follower {
 }
 
 impl Follower {
-    /// The bytes from `position` on, as far as one block goes.
-    pub fn poll_at(&self, position: u64, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Failure>>> {
+    pub fn poll_at(&self, position: u64, cx: &mut Context<'_>) -> Poll<Piece> {
         let mut state = self.growing.state.lock();
-        if state.followers[self.place].cut_off {
-            return Poll::Ready(Some(Err(
-                Cause::RequestTimeout.because("this client fell too far behind others on a shared download")
-            )));
-        }
-        if position >= state.visible {
-            return match &state.end {
-                Some(ending) => Poll::Ready(ending.clone().err().map(Err)),
-                None => {
-                    state.followers[self.place].waker = Some(cx.waker().clone());
-                    Poll::Pending
-                }
-            };
-        }
-        let offset = (position % BLOCK) as usize;
-        let end = (offset as u64 + state.visible - position).min(BLOCK) as usize;
-        let chunk = match state.blocks.get((position / BLOCK - state.discarded) as usize) {
-            Some(block) => block.slice(offset..end),
-            None => Bytes::copy_from_slice(&state.tail[offset..end]),
-        };
-        state.followers[self.place].position = position + chunk.len() as u64;
+        let (number, offset) = (position / BLOCK, (position % BLOCK) as usize);
+        let end = (offset as u64 + state.visible.saturating_sub(position)).min(BLOCK) as usize;
+        state.followers[self.place].position = position + (end - offset) as u64;
         state.wake_writer();
-        Poll::Ready(Some(Ok(chunk)))
+        Poll::Ready(match (number.checked_sub(state.discarded), &state.spill, &state.end) {
+            (_, _, Some(ending)) if end == offset => Piece::End(ending.clone().err()),
+            _ if end == offset => {
+                state.followers[self.place].waker = Some(cx.waker().clone());
+                return Poll::Pending;
+            }
+            (None, Some((file, spilled)), _) if number < *spilled => Piece::InFile(file.clone()),
+            (Some(held), ..) => Piece::Bytes(match state.blocks.get(held as usize) {
+                Some(block) => block.slice(offset..end),
+                None => Bytes::copy_from_slice(&state.tail[offset..end]),
+            }),
+            (None, ..) => Piece::End(Some(
+                Cause::RequestTimeout.because("this client fell too far behind others on a shared download"),
+            )),
+        })
     }
 
     /// The body's length and fetch time, or its failure, once it has ended.

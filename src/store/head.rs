@@ -7,6 +7,7 @@ use bytes::{Buf, BufMut, Bytes};
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
 /// Names that are stored as their place in this table. Any other is spelled out after `SPELLED`.
+/// It is part of the disk format.
 static COMMON: [HeaderName; 16] = [
     header::DATE,
     header::CONTENT_TYPE,
@@ -26,6 +27,8 @@ static COMMON: [HeaderName; 16] = [
     header::X_FRAME_OPTIONS,
 ];
 const SPELLED: u8 = u8::MAX;
+/// Above what the settings allow, and below what makes a `HeaderMap` panic.
+const MOST_FIELDS: usize = 16_000;
 
 #[derive(Clone, Debug)]
 pub(super) struct PackedHead(Box<[u8]>);
@@ -45,8 +48,21 @@ impl PackedHead {
         Self(packed[..].into())
     }
 
-    pub fn len(&self) -> usize {
-        self.0.len()
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// `None` unless every length in it is sound, so that unpacking cannot run past the end.
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (mut rest, mut fields) = (bytes, 0);
+        while let Ok(place) = rest.try_get_u8() {
+            for _ in 0..if usize::from(place) < COMMON.len() { 1 } else { 2 } {
+                let length = rest.try_get_uint(3).ok()?;
+                rest.split_off(..length as usize)?;
+            }
+            fields += 1;
+        }
+        (fields <= MOST_FIELDS).then(|| Self(bytes.into()))
     }
 
     pub fn unpack_into(&self, headers: &mut HeaderMap) {

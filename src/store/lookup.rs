@@ -8,7 +8,7 @@ use std::time::Duration;
 use dashmap::mapref::entry::Entry;
 use http::HeaderMap;
 
-use super::{Claim, Flight, Landing, Object, Store};
+use super::{Claim, Description, Flight, Landing, Object, Recalled, Store};
 use crate::clock::Timestamp;
 use crate::semantics::{Demands, Variant};
 
@@ -23,9 +23,8 @@ pub(crate) struct Query<'a> {
 }
 
 impl Query<'_> {
-    /// Whether `object` is for this request, fresh or not.
-    pub fn selects(&self, object: &Object) -> bool {
-        let description = &object.description;
+    /// Whether a response is for this request, fresh or not.
+    pub fn selects(&self, description: &Description) -> bool {
         (self.loopback_client || !description.loopback_only)
             // What an anonymous client was told may not be what this one would be.
             && (!self.demands.authorized || description.freshness.shareable)
@@ -33,7 +32,7 @@ impl Query<'_> {
     }
 
     pub fn accepts(&self, object: &Object) -> bool {
-        self.selects(object) && self.finds_fresh(object)
+        self.selects(&object.description) && self.finds_fresh(object)
     }
 
     pub fn finds_fresh(&self, object: &Object) -> bool {
@@ -88,14 +87,15 @@ pub(crate) enum Lookup {
 impl Store {
     /// The stored response for a request, fresh or not. This is all that a hit needs.
     pub fn find(&self, query: &Query<'_>) -> Option<Arc<Object>> {
-        self.memory.find(query.key, |variants| variants.iter().find(|object| query.selects(object)).cloned())
+        self.memory
+            .find(query.key, |variants| variants.iter().find(|object| query.selects(&object.description)).cloned())
     }
 
     /// Finds a response or a fetch to share, or else registers the caller's own fetch.
-    pub fn lookup(self: &Arc<Self>, query: &Query<'_>, company: Company<'_>) -> Lookup {
+    pub fn lookup(self: &Arc<Self>, query: &Query<'_>, company: Company<'_>, recalled: Option<&Recalled>) -> Lookup {
         // A fetch stores its object before it leaves this table, so one of the two is always seen.
         let entry = self.flights.entry(query.key);
-        let stale = match self.find(query) {
+        let stale = match self.find(query).or_else(|| recalled?.unless_purged()) {
             Some(object) if query.finds_fresh(&object) => return Lookup::Fresh(object),
             other => other,
         };
@@ -117,7 +117,11 @@ impl Store {
         let serves = |flight: &&Arc<Flight>| match flight.landing.get() {
             None => group.is_some() && flight.group == group,
             // If it outgrew the store last time, its readers would have to keep in step.
-            Some(Landing::Shared(object)) => query.accepts(object) && (!uncacheable || object.length().is_some()),
+            Some(Landing::Shared(object)) => {
+                query.accepts(object)
+                    && !flight.is_void_for(&object.description)
+                    && (!uncacheable || object.length().is_some())
+            }
             Some(_) => false,
         };
         if let (Entry::Occupied(airborne), Company::Wait { .. } | Company::Follow) = (&entry, company)
@@ -138,7 +142,7 @@ impl Store {
 
     /// Whether a body for this request is on its way into the store, fresh or not.
     pub fn is_filling(&self, query: &Query<'_>) -> bool {
-        self.flights.arriving(query.key).iter().any(|object| query.selects(object))
+        self.flights.arriving(query.key).iter().any(|object| query.selects(&object.description))
     }
 
     /// Counts a request that `object`, from `flight`, has answered.

@@ -1,33 +1,25 @@
 //! The memory tier: the index that hits read, and behind one lock the policy that bounds it.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use dashmap::DashMap;
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
-use xxhash_rust::xxh3::xxh3_64;
 
 use super::budget::{Budget, Charge};
+use super::disk::Disk;
 use super::hits::Hits;
-use super::{Key, Object};
-use crate::clock::{Clock, Timestamp};
+use super::shelf::{Departure, Shelf};
+use super::{Description, Key, Object, Purge, Usage};
+use crate::clock::Clock;
 use crate::config::Settings;
-use crate::policy::{self, CostModel, Handle, Ledger, Page, Policy};
+use crate::policy::{self, Handle, Policy};
 use crate::semantics::Refusal;
 use crate::telemetry::{Count, Metrics};
 
 /// Newest first.
 type Variants = SmallVec<[Arc<Object>; 1]>;
-
-#[derive(Clone, Copy, Debug, Default, serde::Serialize)]
-pub(crate) struct Usage {
-    pub objects: u64,
-    /// Includes bodies that are still arriving, or evicted and still being sent.
-    pub bytes: u64,
-    pub capacity_bytes: u64,
-}
 
 pub(super) struct Memory {
     index: DashMap<Key, Variants, foldhash::fast::RandomState>,
@@ -35,36 +27,36 @@ pub(super) struct Memory {
     hits: Hits,
     budget: Arc<Budget>,
     _side_tables: Option<Charge>,
-    cost_model: CostModel,
-    page_parameter: Option<String>,
     max_variants: usize,
+    /// It hears of hits in memory too, or it would evict the hottest objects first.
+    disk: Option<Disk>,
     clock: Clock,
     metrics: Arc<Metrics>,
 }
 
 struct Books {
-    ledger: Ledger<Arc<Object>>,
-    /// When each object that cannot be revalidated stops being of use.
-    expiries: BTreeSet<(Timestamp, Handle)>,
+    shelf: Shelf<Arc<Object>>,
     drained_hits: Vec<(Duration, Handle)>,
 }
 
 impl Memory {
-    pub fn new(settings: &Settings, policy: Box<dyn Policy>, clock: Clock, metrics: Arc<Metrics>) -> Self {
+    pub fn new(
+        settings: &Settings,
+        policy: Box<dyn Policy>,
+        disk: Option<Disk>,
+        clock: Clock,
+        metrics: Arc<Metrics>,
+    ) -> Self {
         let budget = Budget::new(settings.memory.0);
+        let side_tables = policy.side_table_bytes() + disk.as_ref().map_or(0, Disk::side_table_bytes);
         Self {
             index: DashMap::default(),
-            _side_tables: budget.try_take(policy.side_table_bytes().min(budget.capacity())),
-            books: Mutex::new(Books {
-                ledger: Ledger::new(policy),
-                expiries: BTreeSet::new(),
-                drained_hits: Vec::new(),
-            }),
+            _side_tables: budget.try_take(side_tables.min(budget.capacity())),
+            books: Mutex::new(Books { shelf: Shelf::new(policy, clock.clone()), drained_hits: Vec::new() }),
             hits: Hits::default(),
             budget,
-            cost_model: settings.cost,
-            page_parameter: settings.page_parameter.clone(),
             max_variants: settings.max_variants.get() as usize,
+            disk,
             clock,
             metrics,
         }
@@ -90,11 +82,9 @@ impl Memory {
         residents
     }
 
-    /// An object as the policy sees it.
-    pub fn appraise(&self, key: &str, bytes: u64, fetch_time: Duration) -> policy::Object {
-        let cost = self.cost_model.cost(fetch_time.as_secs_f64(), bytes);
-        let page = self.page_parameter.as_ref().and_then(|parameter| Page::of(key, parameter));
-        policy::Object { page, ..policy::Object::new(xxh3_64(key.as_bytes()), bytes, cost) }
+    /// A charge of nothing, to add to.
+    pub fn no_charge(&self) -> Charge {
+        self.budget.nothing()
     }
 
     /// Takes room that is free already.
@@ -104,12 +94,25 @@ impl Memory {
 
     /// Takes room for `newcomer`, evicting if need be.
     pub fn reserve(&self, bytes: u64, newcomer: &policy::Object) -> Result<Charge, Refusal> {
-        self.take_free(bytes).map_or_else(|| self.lock().make_room(bytes, newcomer), Ok)
+        self.take_free(bytes).map(Ok).unwrap_or_else(|| {
+            self.lock().books.shelf.make_room(&self.budget, bytes, newcomer, |_, leaver, why| {
+                self.unindex(&leaver);
+                self.metrics.add(if why == Departure::Evicted { Count::Evictions } else { Count::Expirations }, 1);
+                self.metrics.add(Count::EvictedBytes, if why == Departure::Evicted { leaver.bytes() } else { 0 });
+            })
+        })
     }
 
     pub fn usage(&self) -> Usage {
-        let objects = self.books.lock().ledger.len() as u64;
+        let objects = self.books.lock().shelf.ledger.len() as u64;
         Usage { objects, bytes: self.budget.used(), capacity_bytes: self.budget.capacity() }
+    }
+
+    fn unindex(&self, object: &Object) {
+        self.index.remove_if_mut(&object.key, |_, variants| {
+            variants.retain(|other| other.handle != object.handle);
+            variants.is_empty()
+        });
     }
 }
 
@@ -120,162 +123,110 @@ pub(super) struct Residents<'a> {
 }
 
 impl Residents<'_> {
-    /// Stores `object` in place of `replaced` and of the variants that it would hide. `extra_hits`
-    /// is how many other requests its fetch has answered.
-    pub fn insert(&mut self, mut object: Object, replaced: Option<&Object>, extra_hits: u32) {
-        if self.is_outdated(&object) {
-            return;
-        }
+    /// Stores `object` in place of `replaced` and of the variants that it would hide. `None` if a
+    /// response that was asked for later has come first.
+    pub fn insert(
+        &mut self,
+        mut object: Object,
+        appraisal: &policy::Object,
+        replaced: Option<&Object>,
+    ) -> Option<Arc<Object>> {
         let variant = &object.description.variant;
         let mut others = self.memory.find(&object.key, |variants| Variants::from(variants));
-        others.retain(|other| {
-            let hidden = other.description.variant == *variant
-                || variant.suits_all()
-                || replaced.is_some_and(|replaced| replaced.handle == other.handle);
-            if hidden {
-                self.unlist(other);
-            }
-            !hidden
-        });
-        for oldest in others.drain(others.len().min(self.memory.max_variants - 1)..) {
-            self.unlist(&oldest);
+        if others.iter().any(|other| other.serial > object.serial && other.description.variant == *variant) {
+            return None;
         }
-
-        let now = self.memory.clock.uptime();
-        let appraisal = self.memory.appraise(&object.key, object.bytes(), object.fetch_time());
-        let key = object.key.clone();
-        let handle = self.books.ledger.insert_with(&appraisal, now, |handle| {
+        let is_hidden = |other: &mut Arc<Object>| {
+            variant.hides(&other.description.variant)
+                || replaced.is_some_and(|replaced| replaced.handle == other.handle)
+        };
+        let mut leaving: Variants = others.drain_filter(is_hidden).collect();
+        leaving.extend(others.drain(others.len().min(self.memory.max_variants - 1)..));
+        for handle in leaving.iter().filter_map(|other| other.handle) {
+            self.books.shelf.remove(handle);
+        }
+        self.books.shelf.insert(appraisal, |handle| {
             object.handle = Some(handle);
             others.insert(0, Arc::new(object));
             others[0].clone()
         });
-        self.books.expiries.extend(expiry(&others[0]));
+        let stored = others[0].clone();
         // One step, so that no reader finds the key empty between the old object and the new.
-        self.memory.index.insert(key, others);
-        for _ in 0..extra_hits {
-            self.books.ledger.hit(handle, now);
-        }
+        self.memory.index.insert(stored.key.clone(), others);
+        Some(stored)
     }
 
-    /// Puts `object` in the place of `stale`, whose body it shares. The policy sees no change.
-    pub fn refresh(&mut self, mut object: Object, stale: &Object) {
-        let current = stale.handle.and_then(|handle| Some((handle, self.books.ledger.get(handle)?.clone())));
-        let Some((handle, current)) = current.filter(|(_, current)| current.serial < object.serial) else { return };
-        object.handle = Some(handle);
-        let object = Arc::new(object);
-        self.forget_expiry(&current);
-        self.books.expiries.extend(expiry(&object));
-        self.books.ledger.replace(handle, object.bytes(), object.clone());
+    /// Gives a resident a new description around the same body. The policy sees no change.
+    pub fn redescribe(&mut self, resident: &Object, description: Description, charge: Option<Charge>) {
+        let Some(handle) = resident.handle.filter(|&handle| self.books.shelf.ledger.get(handle).is_some()) else {
+            return;
+        };
+        let object =
+            Arc::new(Object { handle: Some(handle), charge: charge.into(), ..resident.with_description(description) });
+        self.books.shelf.replace(handle, object.bytes(), object.clone());
         if let Some(mut variants) = self.memory.index.get_mut(&object.key) {
-            variants.retain(|other| other.handle != object.handle);
-            variants.insert(0, object);
+            variants.iter_mut().filter(|other| other.handle == object.handle).for_each(|other| *other = object.clone());
         }
     }
 
     pub fn remove(&mut self, object: &Object) {
-        if let Some(resident) = self.unlist(object) {
-            self.unindex(&resident);
+        if let Some(resident) = object.handle.and_then(|handle| self.books.shelf.remove(handle)) {
+            self.memory.unindex(&resident);
         }
     }
 
-    /// Returns how many variants there were.
-    pub fn remove_key(&mut self, key: &str) -> usize {
-        let variants = self.memory.index.remove(key).map(|(_, variants)| variants).unwrap_or_default();
-        variants.iter().filter_map(|object| self.unlist(object)).count()
+    /// Removes what `purge` covers, or for a soft one makes it stale. Returns how many there were.
+    pub fn purge(&mut self, purge: &Purge) -> u64 {
+        let Shelf { ledger, .. } = &self.books.shelf;
+        let covered: Vec<_> = if let Some(tag) = purge.target.tag() {
+            self.books.shelf.tagged(tag).into_iter().filter_map(|handle| ledger.get(handle).cloned()).collect()
+        } else if let Some(keys) = purge.target.keys() {
+            keys.iter().flat_map(|key| self.memory.find(key, <[_]>::to_vec)).collect()
+        } else {
+            ledger
+                .from(0)
+                .map(|(_, object)| object)
+                .filter(|object| purge.target.covers_key(&object.key))
+                .cloned()
+                .collect()
+        };
+        let now = self.memory.clock.timestamp();
+        for object in &covered {
+            if purge.soft {
+                self.redescribe(object, object.description.expired(now), object.charge.lock().take());
+            } else {
+                self.remove(object);
+            }
+        }
+        covered.len() as u64
     }
 
-    /// Keeps an object while a request waits on it. That request also counts as a hit.
+    /// The residents from slot number `first` on, each with its own.
+    pub fn from(&self, first: usize) -> impl Iterator<Item = (usize, &Arc<Object>)> {
+        self.books.shelf.ledger.from(first).map(|(handle, object)| (handle.index(), object))
+    }
+
+    pub fn hit(&mut self, handle: Handle) {
+        self.books.shelf.ledger.hit(handle, self.memory.clock.uptime());
+    }
+
+    /// Keeps an object while a request waits on it.
     pub fn pin(&mut self, handle: Handle) {
-        self.books.ledger.hit(handle, self.memory.clock.uptime());
-        self.books.ledger.pin(handle);
+        self.books.shelf.ledger.pin(handle);
     }
 
     pub fn unpin(&mut self, handle: Handle) {
-        self.books.ledger.unpin(handle);
-    }
-
-    fn make_room(&mut self, bytes: u64, newcomer: &policy::Object) -> Result<Charge, Refusal> {
-        let Memory { budget, clock, metrics, .. } = self.memory;
-        let (now, today) = (clock.uptime(), clock.timestamp());
-        let mut admitted = false;
-        loop {
-            if let Some(charge) = budget.try_take(bytes) {
-                while let Some(victim) = self.books.ledger.evict_surplus(newcomer, now) {
-                    self.see_out(&victim);
-                }
-                return Ok(charge);
-            }
-            // A victim that is still being sent frees nothing yet, so this is asked each time.
-            let missing = bytes.saturating_sub(budget.free());
-            if missing > self.books.ledger.evictable_bytes() {
-                return Err(Refusal::NoRoom);
-            }
-            if self.remove_one_useless(today) {
-                metrics.add(Count::Expirations, 1);
-                continue;
-            }
-            admitted = admitted || self.books.ledger.admits(newcomer, missing, now);
-            if !admitted {
-                return Err(Refusal::NotAdmitted);
-            }
-            let victim = self.books.ledger.evict(newcomer, missing, now).ok_or(Refusal::NoRoom)?;
-            self.see_out(&victim);
-        }
-    }
-
-    fn see_out(&mut self, victim: &Object) {
-        self.forget_expiry(victim);
-        self.unindex(victim);
-        self.memory.metrics.add(Count::Evictions, 1);
-        self.memory.metrics.add(Count::EvictedBytes, victim.bytes());
-    }
-
-    fn remove_one_useless(&mut self, today: Timestamp) -> bool {
-        let Books { ledger, expiries, .. } = &*self.books;
-        let useless = expiries
-            .iter()
-            .take_while(|&&(expiry, _)| expiry <= today)
-            .find(|&&(_, handle)| !ledger.is_pinned(handle))
-            .and_then(|&(_, handle)| ledger.get(handle).cloned());
-        useless.map(|object| self.remove(&object)).is_some()
-    }
-
-    /// Whether a response that was asked for later has come first.
-    fn is_outdated(&self, object: &Object) -> bool {
-        let is_newer = |other: &Arc<Object>| {
-            other.serial > object.serial && other.description.variant == object.description.variant
-        };
-        self.memory.find(&object.key, |variants| variants.iter().any(is_newer))
-    }
-
-    fn unlist(&mut self, object: &Object) -> Option<Arc<Object>> {
-        let resident = self.books.ledger.remove(object.handle?)?;
-        self.forget_expiry(&resident);
-        Some(resident)
-    }
-
-    fn unindex(&self, object: &Object) {
-        self.memory.index.remove_if_mut(&object.key, |_, variants| {
-            variants.retain(|other| other.handle != object.handle);
-            variants.is_empty()
-        });
-    }
-
-    fn forget_expiry(&mut self, object: &Object) {
-        if let Some(expiry) = expiry(object) {
-            self.books.expiries.remove(&expiry);
-        }
+        self.books.shelf.ledger.unpin(handle);
     }
 
     fn apply_hits(&mut self) {
-        let Books { ledger, drained_hits, .. } = &mut *self.books;
+        let Books { shelf, drained_hits } = &mut *self.books;
         self.memory.hits.drain_into(drained_hits);
+        if let Some(disk) = self.memory.disk.as_ref().filter(|_| !drained_hits.is_empty()) {
+            disk.touch(drained_hits.iter().filter_map(|&(_, handle)| Some(&*shelf.ledger.get(handle)?.key)));
+        }
         for (time, handle) in drained_hits.drain(..) {
-            ledger.hit(handle, time);
+            shelf.ledger.hit(handle, time);
         }
     }
-}
-
-fn expiry(object: &Object) -> Option<(Timestamp, Handle)> {
-    object.freshness().useless_from().zip(object.handle)
 }

@@ -3,19 +3,26 @@
 //! Invariants:
 //! - Every stored or arriving byte is covered by a [`budget::Charge`] until its last reader is done.
 //! - The index changes only while the ledger is locked, so the two always agree.
-//! - Locks are taken in the order ledger, flights, index. A hit takes only an index shard, to read.
+//! - Locks are taken in the order ledger, flights, index, and the disk tier's last. A hit takes only
+//!   an index shard, to read.
 
+mod appraiser;
 mod budget;
 mod claim;
 mod content;
+mod disk;
 mod fill;
 mod flight;
 mod growing;
 mod head;
 mod hits;
+mod inventory;
 mod lookup;
 mod memory;
 mod object;
+mod purge;
+mod recall;
+mod shelf;
 mod uncacheable;
 
 #[cfg(test)]
@@ -28,24 +35,33 @@ pub(crate) use claim::Claim;
 pub(crate) use content::Reader;
 pub(crate) use fill::Fill;
 pub(crate) use flight::{Flight, Landing};
+pub(crate) use inventory::{Listing, Tier, Usage};
 pub(crate) use lookup::{Company, Lookup, Query};
-pub(crate) use memory::Usage;
 pub(crate) use object::{Description, Object};
+pub(crate) use purge::{Purge, Purged, Target};
+pub(crate) use recall::Recalled;
 
+use self::appraiser::Appraiser;
+use self::disk::{Disk, Draft};
 use self::flight::Flights;
 use self::memory::Memory;
 use self::uncacheable::Uncacheable;
 use crate::clock::Clock;
 use crate::config::Settings;
-use crate::policy::Policy;
+use crate::error::Error;
+use crate::policy::Catalog;
+use crate::semantics::Refusal;
 use crate::telemetry::{Count, Metrics};
 
 type Key = Arc<str>;
 
 pub(crate) struct Store {
     memory: Memory,
+    disk: Option<Disk>,
     flights: Flights,
     uncacheable: Uncacheable,
+    appraiser: Appraiser,
+    /// The largest body in memory.
     max_object: u64,
     /// Held by bodies that are arriving with no stated length.
     unsized_bytes: AtomicU64,
@@ -54,21 +70,34 @@ pub(crate) struct Store {
 }
 
 impl Store {
-    pub fn new(settings: &Settings, policy: Box<dyn Policy>, clock: Clock, metrics: Arc<Metrics>) -> Self {
-        Self {
-            memory: Memory::new(settings, policy, clock.clone(), metrics.clone()),
+    pub fn open(settings: &Settings, policies: &Catalog, clock: Clock, metrics: Arc<Metrics>) -> Result<Self, Error> {
+        let policy = |capacity| settings.make_policy(policies, capacity);
+        let open_disk =
+            |path| Disk::open(path, settings, policy(settings.disk_size.0)?, clock.clone(), metrics.clone());
+        let disk = settings.disk.as_deref().map(open_disk).transpose()?;
+        Ok(Self {
+            memory: Memory::new(settings, policy(settings.memory.0)?, disk.clone(), clock.clone(), metrics.clone()),
+            disk,
             flights: Flights::default(),
             uncacheable: Uncacheable::default(),
+            appraiser: Appraiser::new(settings),
             max_object: settings.largest_object(),
             unsized_bytes: AtomicU64::new(0),
             clock,
             metrics,
+        })
+    }
+
+    /// Writes what is still waiting to be written.
+    pub async fn close(&self) {
+        if let Some(disk) = &self.disk {
+            disk.close().await;
         }
     }
 
-    /// Whether a body of this length is small enough to be stored.
+    /// Whether a body of this length is small enough for either tier.
     pub fn could_hold(&self, length: u64) -> bool {
-        length <= self.max_object
+        length <= self.max_object || self.disk.as_ref().is_some_and(|disk| disk.could_hold(length))
     }
 
     /// Tells the policy and the metrics that `object` spared a fetch.
@@ -77,15 +106,8 @@ impl Store {
         self.metrics.add_time(Count::CostSaved, object.fetch_time());
     }
 
-    /// Removes every variant of `key`. No fetch of it that is under way will be stored or joined.
-    pub fn invalidate(&self, key: &str) {
-        let mut residents = self.memory.lock();
-        let removed = residents.remove_key(key);
-        self.flights.void(key);
-        self.metrics.add(Count::Invalidations, removed as u64);
-    }
-
-    pub fn usage(&self) -> Usage {
-        self.memory.usage()
+    /// A place on disk for a body that memory has refused for the reason given.
+    fn draft(&self, length: Option<u64>, refusal: Refusal) -> Result<Box<Draft>, Refusal> {
+        self.disk.as_ref().ok_or(refusal)?.draft(length).map(Box::new)
     }
 }

@@ -1,21 +1,30 @@
 //! One stored response. It never changes: a revalidation makes a new one around the same body.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::{Buf, BufMut};
 use http::header::{CONTENT_LENGTH, ETAG, LAST_MODIFIED};
 use http::{HeaderMap, StatusCode};
+use parking_lot::Mutex;
 
 use super::Key;
 use super::budget::Charge;
 use super::content::{Content, Reader};
 use super::head::PackedHead;
+use super::shelf::Shelved;
+use crate::clock::Timestamp;
+use crate::codec::{get_text, put_text};
 use crate::policy::Handle;
 use crate::semantics::storable::Storable;
-use crate::semantics::{Freshness, Variant};
+use crate::semantics::{Freshness, Variant, tags};
 
 /// Memory that an object takes beyond its key, head and body: this struct, its entries in the index
 /// and the ledger, the policy's state, and the owner of its first block.
 const OVERHEAD: u64 = 384;
+
+/// A tag in this list, and in the index of tags.
+const TAG_OVERHEAD: usize = 40;
 
 /// Everything about a response but its body.
 #[derive(Clone, Debug)]
@@ -25,6 +34,8 @@ pub(crate) struct Description {
     pub variant: Variant,
     /// It came from an address that only loopback clients may reach.
     pub loopback_only: bool,
+    /// Hashed, and sorted.
+    pub(super) tags: Box<[u64]>,
     pub(super) head: PackedHead,
 }
 
@@ -36,15 +47,47 @@ impl Description {
             freshness: storable.freshness,
             variant: storable.variant.clone(),
             loopback_only,
+            tags: tags::hashes(headers),
             head: PackedHead::new(shared),
         }
+    }
+
+    /// `Content-Length` and `Age` are not among them.
+    pub fn headers(&self) -> HeaderMap {
+        let mut headers = HeaderMap::new();
+        self.head.unpack_into(&mut headers);
+        headers
+    }
+
+    pub(super) fn expired(&self, now: Timestamp) -> Self {
+        Self { freshness: self.freshness.expired(now), ..self.clone() }
+    }
+
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+        out.put_u16(self.status.as_u16());
+        out.put_u8(self.loopback_only.into());
+        self.freshness.encode(out);
+        self.variant.encode(out);
+        out.put_u32(self.tags.len() as u32);
+        self.tags.iter().for_each(|&tag| out.put_u64(tag));
+        put_text(out, self.head.as_bytes());
+    }
+
+    pub(super) fn decode(input: &mut &[u8]) -> Option<Self> {
+        Some(Self {
+            status: StatusCode::from_u16(input.try_get_u16().ok()?).ok()?,
+            loopback_only: input.try_get_u8().ok()? != 0,
+            freshness: Freshness::decode(input)?,
+            variant: Variant::decode(input)?,
+            tags: (0..input.try_get_u32().ok()?).map(|_| input.try_get_u64().ok()).collect::<Option<_>>()?,
+            head: PackedHead::from_bytes(get_text(input)?)?,
+        })
     }
 
     /// Whether, as far as validators tell, both are the same variant with the same content.
     pub(super) fn is_same_as(&self, other: &Self) -> bool {
         let validators = |description: &Self| {
-            let mut headers = HeaderMap::new();
-            description.head.unpack_into(&mut headers);
+            let mut headers = description.headers();
             [ETAG, LAST_MODIFIED].map(|name| headers.remove(name))
         };
         (self.status, &self.variant) == (other.status, &other.variant) && validators(self) == validators(other)
@@ -52,7 +95,9 @@ impl Description {
 
     /// What it takes from the budget under `key`.
     pub(super) fn bytes(&self, key: &str) -> u64 {
-        OVERHEAD + (key.len() + self.head.len() + self.variant.heap_bytes()) as u64
+        OVERHEAD
+            + (key.len() + self.head.as_bytes().len() + self.variant.heap_bytes() + TAG_OVERHEAD * self.tags.len())
+                as u64
     }
 }
 
@@ -67,13 +112,18 @@ pub(crate) struct Object {
     /// Set if it was made to be resident.
     pub(super) handle: Option<Handle>,
     /// Covers all but the body, whose blocks carry their own.
-    pub(super) _charge: Option<Charge>,
+    pub(super) charge: Mutex<Option<Charge>>,
 }
 
 impl Object {
     pub(super) fn new(key: Key, serial: u64, description: Description, content: Content, fetch_time: Duration) -> Self {
         let fetch_micros = fetch_time.as_micros().try_into().unwrap_or(u32::MAX);
-        Self { description, key, content, fetch_micros, serial, handle: None, _charge: None }
+        Self { description, key, content, fetch_micros, serial, handle: None, charge: Mutex::default() }
+    }
+
+    /// The same body and identity, and not resident.
+    pub(super) fn with_description(&self, description: Description) -> Self {
+        Self::new(self.key.clone(), self.serial, description, self.content.clone(), self.fetch_time())
     }
 
     pub fn freshness(&self) -> &Freshness {
@@ -83,12 +133,6 @@ impl Object {
     /// Adds the stored fields to `headers`. `Content-Length` and `Age` are not among them.
     pub fn write_headers(&self, headers: &mut HeaderMap) {
         self.description.head.unpack_into(headers);
-    }
-
-    pub fn headers(&self) -> HeaderMap {
-        let mut headers = HeaderMap::new();
-        self.write_headers(&mut headers);
-        headers
     }
 
     /// `None` while a body of no stated length is arriving.
@@ -114,5 +158,15 @@ impl Object {
     /// What it takes from the budget.
     pub(super) fn bytes(&self) -> u64 {
         self.description.bytes(&self.key) + self.content.arrived()
+    }
+}
+
+impl Shelved for Arc<Object> {
+    fn useless_from(&self) -> Option<Timestamp> {
+        self.freshness().useless_from()
+    }
+
+    fn tags(&self) -> &[u64] {
+        &self.description.tags
     }
 }

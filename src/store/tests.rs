@@ -8,18 +8,21 @@ use http::{HeaderMap, StatusCode};
 use proptest::prelude::*;
 
 use super::*;
-use crate::policy::{Catalog, Setup};
 use crate::semantics::storable::{self, CookieRule, Exchange, Rules};
-use crate::semantics::{Demands, Refusal, Timing};
+use crate::semantics::{Demands, Timing};
 use crate::testing::{fields, seeded};
 
 const BUDGET: u64 = 2 << 20;
 const TOOK: Duration = Duration::from_millis(10);
 
 fn store(policy: &str) -> Arc<Store> {
-    let settings = Settings::from_toml("memory = '2MiB'\nmax_object = '700KiB'").unwrap();
-    let policy = Catalog::default().make(policy, &Setup::new(BUDGET)).unwrap();
-    Arc::new(Store::new(&settings, policy, Clock::manual(SystemTime::now()), Arc::default()))
+    let settings =
+        Settings::from_toml(&format!("memory = '2MiB'\nmax_object = '700KiB'\npolicy = '{policy}'")).unwrap();
+    Arc::new(Store::open(&settings, &Catalog::default(), Clock::manual(SystemTime::now()), Arc::default()).unwrap())
+}
+
+fn remove(store: &Store, key: &str) {
+    store.apply(Purge { target: Target::Prefix(key.into()), soft: false });
 }
 
 fn ask<R>(store: &Store, key: &str, loopback_client: bool, action: impl FnOnce(&Query<'_>) -> R) -> R {
@@ -34,7 +37,7 @@ fn start(
     loopback_only: bool,
 ) -> Option<Result<(Fill, Reader), Refusal>> {
     let (Lookup::Absent { claim, .. } | Lookup::Uncacheable(claim)) =
-        ask(store, key, true, |query| store.lookup(query, Company::Alone))
+        ask(store, key, true, |query| store.lookup(query, Company::Alone, None))
     else {
         return None;
     };
@@ -50,7 +53,7 @@ fn start(
 fn put(store: &Arc<Store>, key: &str, body: &[u8], loopback_only: bool) {
     let (mut fill, _) = start(store, key, Some(body.len() as u64), loopback_only).unwrap().unwrap();
     assert!(fill.append(body, TOOK).now_or_never().unwrap().is_continue());
-    fill.finish(TOOK);
+    fill.finish(TOOK).now_or_never().unwrap();
 }
 
 /// What can be read without waiting.
@@ -75,11 +78,11 @@ fn an_evicted_body_is_charged_until_its_last_reader_is_done() {
     let store = store("landlord");
     put(&store, "a", &[1; 600_000], false);
     let mut reader = ask(&store, "a", true, |query| store.find(query)).unwrap().read().unwrap();
-    store.invalidate("a");
-    assert_eq!((store.usage().objects, store.usage().bytes), (0, 600_000));
+    remove(&store, "a");
+    assert_eq!((store.memory.usage().objects, store.memory.usage().bytes), (0, 600_000));
     assert_eq!(drain(&mut reader), [1; 600_000]);
     drop(reader);
-    assert_eq!(store.usage().bytes, 0);
+    assert_eq!(store.memory.usage().bytes, 0);
 }
 
 #[test]
@@ -88,7 +91,7 @@ fn nothing_is_evicted_for_a_body_that_could_not_fit_anyway() {
     put(&store, "small", b"kept", false);
     let _arriving = ["a", "b"].map(|key| start(&store, key, Some(700_000), false).unwrap().unwrap());
     assert!(matches!(start(&store, "c", Some(700_000), false), Some(Err(Refusal::NoRoom))));
-    assert_eq!(store.usage().objects, 1);
+    assert_eq!(store.memory.usage().objects, 1);
 }
 
 struct Arrival {
@@ -110,12 +113,12 @@ proptest! {
         steps in prop::collection::vec((0..10_u8, 0..40_u8, prop_oneof![0..2000_usize, 0..900_000_usize]), 1..150),
     ) {
         let store = store(&policy);
-        let empty = store.usage().bytes;
-        let find = |key: u8| ask(&store, &key.to_string(), true, |query| store.find(query));
+        let empty = store.memory.usage().bytes;
+        let find = |key: u8| ask(&store, &format!("{key}/"), true, |query| store.find(query));
         let (mut arriving, mut held) = (Vec::<Arrival>::new(), Vec::<Arc<Object>>::new());
         for (action, key, size) in steps {
             match action {
-                0..=2 => if let Some(Ok((fill, reader))) = start(&store, &key.to_string(), (action > 0).then_some(size as u64), false) {
+                0..=2 => if let Some(Ok((fill, reader))) = start(&store, &format!("{key}/"), (action > 0).then_some(size as u64), false) {
                     arriving.push(Arrival { key, fill, reader, sent: 0, received: 0, length: size });
                 },
                 3..=6 if !arriving.is_empty() => {
@@ -124,7 +127,7 @@ proptest! {
                     prop_assert!(arrival.fill.append(&piece, TOOK).now_or_never().unwrap().is_continue());
                     arrival.sent += piece.len();
                     if arrival.sent == arrival.length {
-                        arrival.fill.finish(TOOK);
+                        arrival.fill.finish(TOOK).now_or_never().unwrap();
                         prop_assert!(drain(&mut arrival.reader) == vec![arrival.key; arrival.length - arrival.received]);
                     } else {
                         arrival.received += drain(&mut arrival.reader).len();
@@ -137,7 +140,7 @@ proptest! {
                     prop_assert!(body == vec![key; object.length().unwrap() as usize]);
                     held.push(object);
                 },
-                8 => store.invalidate(&key.to_string()),
+                8 => remove(&store, &format!("{key}/")),
                 _ => drop((held.pop(), arriving.pop())),
             }
             let mut whole: Vec<_> = (0..40).filter_map(find).chain(held.iter().cloned()).collect();
@@ -145,10 +148,10 @@ proptest! {
             whole.dedup_by_key(|object| object.serial);
             let reserved = arriving.iter().filter_map(|arrival| Some(arrival.reader.remaining()? + arrival.received as u64));
             let in_use = whole.iter().map(|object| object.bytes()).chain(reserved).sum::<u64>();
-            prop_assert!(empty + in_use <= store.usage().bytes && store.usage().bytes <= BUDGET);
+            prop_assert!(empty + in_use <= store.memory.usage().bytes && store.memory.usage().bytes <= BUDGET);
         }
         drop((arriving, held));
-        (0..40).for_each(|key| store.invalidate(&key.to_string()));
-        prop_assert_eq!((store.usage().objects, store.usage().bytes), (0, empty));
+        (0..40).for_each(|key| remove(&store, &format!("{key}/")));
+        prop_assert_eq!((store.memory.usage().objects, store.memory.usage().bytes), (0, empty));
     }
 }

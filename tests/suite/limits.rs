@@ -88,10 +88,7 @@ fn a_client_that_has_gone_is_noticed_while_the_origin_is_silent() {
 #[test]
 fn with_no_descriptors_left_the_answer_is_503_and_service_resumes_afterwards() {
     let origin = Origin::scripted(|exchange| drop(exchange.reply(200, "", "ok")));
-    let mut command = std::process::Command::new("sh");
-    let serve = Process::command(&["--access-log", "off"]);
-    command.args(["-c", "ulimit -n 64 && exec \"$0\" \"$@\""]).arg(serve.get_program()).args(serve.get_args());
-    let proxy = Process::start(&mut command);
+    let proxy = Process::limited("-n 64", &[]);
     let mut tunnels = Vec::new();
     let statuses = (0..40).map(|_| {
         tunnels.push(proxy.send(&format!("CONNECT {}", origin.address), ""));

@@ -47,6 +47,18 @@ impl Process {
         Self::start(Self::command(arguments).stdout(Stdio::null()))
     }
 
+    /// Under a resource limit, given as `ulimit` takes it.
+    pub fn limited(limit: &str, arguments: &[&str]) -> Self {
+        let (serve, script) = (Self::command(arguments), format!("ulimit {limit} && exec \"$0\" \"$@\""));
+        Self::start(
+            Command::new("sh")
+                .args(["-c", &script])
+                .arg(serve.get_program())
+                .args(serve.get_args())
+                .stdout(Stdio::null()),
+        )
+    }
+
     pub fn command(arguments: &[&str]) -> Command {
         tenure(&[&["serve", "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0"], arguments].concat())
     }

@@ -26,10 +26,22 @@ impl Client {
 
     /// `request` is a method and a target. `Host` is `site.test` unless `fields` has one.
     pub fn send(&mut self, request: &str, fields: &str) -> &mut Self {
+        self.try_send(request, fields).unwrap();
+        self
+    }
+
+    /// One exchange with a server that may die at any moment.
+    pub fn try_ask(address: SocketAddr, request: &str, fields: &str) -> io::Result<Answer> {
+        let mut client = Self { wire: Wire::new(TcpStream::connect(address)?), asked_for_head: false };
+        client.try_send(request, fields)?;
+        let head = client.try_head()?;
+        client.try_finish(head)
+    }
+
+    fn try_send(&mut self, request: &str, fields: &str) -> io::Result<()> {
         let host = if fields.lines().any(|line| line.starts_with("host:")) { "" } else { "host: site.test" };
         self.asked_for_head = request.starts_with("HEAD");
-        self.write(head(&format!("{request} HTTP/1.1"), &format!("{host}\n{fields}")));
-        self
+        self.try_write(head(&format!("{request} HTTP/1.1"), &format!("{host}\n{fields}")))
     }
 
     pub fn head(&mut self) -> Head {

@@ -58,6 +58,13 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
     }
 }
 
+/// Writes a file, and any folders above it.
+pub fn write(folder: &tempfile::TempDir, name: &str, content: impl AsRef<[u8]>) {
+    let path = folder.path().join(name);
+    std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+    std::fs::write(path, content).unwrap();
+}
+
 /// Bytes in which any misplaced piece shows.
 pub fn pattern(length: usize) -> Vec<u8> {
     (0_u32..).flat_map(|word| word.wrapping_mul(2_654_435_761).to_le_bytes()).take(length).collect()

@@ -23,7 +23,7 @@ pub struct Proxy {
     endpoint: Endpoint,
     pub server: Server,
     pub clock: Clock,
-    _runtime: Runtime,
+    runtime: Runtime,
 }
 
 impl Proxy {
@@ -39,11 +39,16 @@ impl Proxy {
         let builder = Server::builder(Settings::from_toml(&settings).unwrap()).clock(clock.clone()).policies(policies);
         let server = runtime.block_on(builder.start()).unwrap();
         let endpoint = Endpoint { address: server.addresses()[0], admin: server.admin_address().unwrap() };
-        Self { endpoint, server, clock, _runtime: runtime }
+        Self { endpoint, server, clock, runtime }
     }
 
     pub fn before(origin: &Origin, settings: &str) -> Self {
         Self::start(&format!("origin = '{}'\n{settings}", origin.url("")))
+    }
+
+    /// As on SIGTERM.
+    pub fn stop(self) {
+        self.runtime.block_on(self.server.shutdown());
     }
 
     pub fn advance(&self, seconds: u64) {
@@ -110,6 +115,12 @@ impl Endpoint {
     pub fn await_metric(&self, name: &str, value: impl Into<f64>) {
         let value = value.into();
         eventually(&format!("{name} to be {value}"), || (self.metric(name) == value).then_some(()));
+    }
+
+    pub fn await_scan(&self) {
+        eventually("the scan of the disk", || {
+            self.ask_admin("GET /stats").text().contains("\"disk_scanning\": false").then_some(())
+        });
     }
 
     /// Sends `count` equal requests, and returns once all are waiting for a fetch that is under way.

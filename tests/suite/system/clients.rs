@@ -25,12 +25,6 @@ pub fn file_server(root: &Path) -> Origin {
     })
 }
 
-pub fn write(folder: &TempDir, name: &str, content: impl AsRef<[u8]>) {
-    let path = folder.path().join(name);
-    fs::create_dir_all(path.parent().unwrap()).unwrap();
-    fs::write(path, content).unwrap();
-}
-
 fn run_in(folder: &TempDir, line: &str) -> String {
     run(command(line).current_dir(folder))
 }

@@ -2,6 +2,7 @@
 
 mod clients;
 mod docker;
+mod full_disk;
 
 use std::process::Command;
 

@@ -1,0 +1,53 @@
+//! `tenure purge`
+
+use std::net::SocketAddr;
+
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+
+use super::admin_client;
+use crate::config::{Scalar, Secret};
+use crate::error::{Context, Error};
+
+#[derive(clap::Args)]
+#[command(group(clap::ArgGroup::new("target").required(true)))]
+pub(super) struct PurgeArgs {
+    /// All variants of this URL, or of this path on any host
+    #[arg(group = "target")]
+    url: Option<String>,
+    /// Every URL that starts with this
+    #[arg(long, value_name = "URL", group = "target")]
+    prefix: Option<String>,
+    /// Every answer with this tag in Surrogate-Key or Cache-Tag
+    #[arg(long, group = "target")]
+    tag: Option<String>,
+    /// Everything
+    #[arg(long, group = "target")]
+    all: bool,
+    /// Only make it stale, so that it can be revalidated or stand in for errors
+    #[arg(long)]
+    soft: bool,
+    /// The proxy's admin port
+    #[arg(long, value_name = "ADDR", env = "TENURE_ADMIN", value_parser = SocketAddr::parse, default_value = "127.0.0.1:9128")]
+    admin: SocketAddr,
+    /// Its token, if it is on another machine
+    #[arg(long, value_name = "TOKEN", env = "TENURE_ADMIN_TOKEN", hide_env_values = true)]
+    admin_token: Option<String>,
+}
+
+pub(super) fn run(arguments: &PurgeArgs) -> Result<(), Error> {
+    let targets = [("url", &arguments.url), ("prefix", &arguments.prefix), ("tag", &arguments.tag)];
+    let (name, value) =
+        targets.into_iter().find_map(|(name, value)| Some((name, value.as_deref()?))).unwrap_or(("all", "true"));
+    let request = format!("/purge?{name}={}&soft={}", utf8_percent_encode(value, NON_ALPHANUMERIC), arguments.soft);
+    let token = arguments.admin_token.as_deref().map(Secret::parse).transpose().context("invalid admin token")?;
+    let answer = admin_client::call(arguments.admin, http::Method::POST, &request, token.as_ref())?;
+    let purged: serde_json::Value = serde_json::from_str(&answer).context("the admin port's answer is not JSON")?;
+
+    let verb = if arguments.soft { "made stale" } else { "purged" };
+    let on_disk = if purged["sweeping"] == true {
+        "the rest in the background".into()
+    } else {
+        format!("{} on disk", purged["disk"])
+    };
+    super::print(&format!("{verb}: {} in memory, {on_disk}\n", purged["memory"]))
+}

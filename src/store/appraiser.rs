@@ -1,0 +1,31 @@
+//! Describes objects to a policy.
+
+use std::time::Duration;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::config::Settings;
+use crate::policy::{self, CostModel, Page};
+
+/// The same in every run and on every machine: it names files.
+pub(super) fn hash_key(key: &str) -> u64 {
+    xxh3_64(key.as_bytes())
+}
+
+#[derive(Clone)]
+pub(super) struct Appraiser {
+    cost_model: CostModel,
+    page_parameter: Option<String>,
+}
+
+impl Appraiser {
+    pub fn new(settings: &Settings) -> Self {
+        Self { cost_model: settings.cost, page_parameter: settings.page_parameter.clone() }
+    }
+
+    pub fn appraise(&self, key: &str, bytes: u64, fetch_time: Duration) -> policy::Object {
+        let cost = self.cost_model.cost(fetch_time.as_secs_f64(), bytes);
+        let page = self.page_parameter.as_ref().and_then(|parameter| Page::of(key, parameter));
+        policy::Object { page, ..policy::Object::new(hash_key(key), bytes, cost) }
+    }
+}

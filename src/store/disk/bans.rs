@@ -1,0 +1,141 @@
+//! Purges that the disk tier has accepted and not finished carrying out. Whatever one covers is
+//! treated as gone already.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::oneshot;
+
+use super::Disk;
+use super::format::Record;
+use super::keeper::Job;
+use crate::clock::Timestamp;
+use crate::store::Purge;
+use crate::store::appraiser::hash_key;
+
+/// A purge is acknowledged when its files are gone, or after this long if it is in the journal.
+const USUAL_WAIT: Duration = Duration::from_secs(2);
+const LONGEST_WAIT: Duration = Duration::from_secs(20);
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Ban {
+    pub purge: Purge,
+    pub run: u64,
+    pub serial: u64,
+    /// When, in milliseconds since 1970.
+    pub time: i64,
+}
+
+impl Ban {
+    /// A run stores nothing until earlier runs' bans have been carried out, so any other run's record is older.
+    pub fn covers(&self, record: &Record) -> bool {
+        (record.run != self.run || record.serial < self.serial)
+            && self.purge.target.covers(&record.key, &record.description.tags)
+    }
+
+    /// The key hashes under which it is filed. Those of no single URL are under zero.
+    fn drawers(&self) -> Vec<(u64, u64, u64)> {
+        let keys = self.purge.target.keys().map_or(vec![0], |keys| keys.map(|key| hash_key(&key)).into());
+        keys.into_iter().map(|key| (key, self.run, self.serial)).collect()
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub(super) enum Verdict {
+    Spared,
+    /// Its record has been changed to say so.
+    Stale,
+    Gone,
+}
+
+#[derive(Default)]
+pub(super) struct Bans(BTreeMap<(u64, u64, u64), Arc<Ban>>);
+
+impl FromIterator<Ban> for Bans {
+    fn from_iter<I: IntoIterator<Item = Ban>>(bans: I) -> Self {
+        let mut all = Self::default();
+        bans.into_iter().for_each(|ban| all.add(&Arc::new(ban)));
+        all
+    }
+}
+
+impl Bans {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    fn add(&mut self, ban: &Arc<Ban>) {
+        self.0.extend(ban.drawers().into_iter().map(|drawer| (drawer, ban.clone())));
+    }
+
+    pub fn retire(&mut self, ban: &Ban) {
+        ban.drawers().iter().for_each(|drawer| drop(self.0.remove(drawer)));
+    }
+
+    pub fn retire_other_runs(&mut self, run: u64) {
+        self.0.retain(|_, ban| ban.run == run);
+    }
+
+    pub fn judge(&self, record: &mut Record) -> Verdict {
+        let drawer = |key: u64| self.0.range((key, 0, 0)..=(key, u64::MAX, u64::MAX)).map(|(_, ban)| ban);
+        let covering = drawer(0).chain(drawer(hash_key(&record.key))).filter(|ban| ban.covers(record));
+        match covering.min_by_key(|ban| (ban.purge.soft, ban.time)) {
+            None => Verdict::Spared,
+            Some(ban) if ban.purge.soft => {
+                record.description = record.description.expired(Timestamp(ban.time));
+                Verdict::Stale
+            }
+            Some(_) => Verdict::Gone,
+        }
+    }
+}
+
+/// The disk tier's part of one purge.
+pub(in crate::store) struct Sweep {
+    disk: Disk,
+    ban: Arc<Ban>,
+    swept: oneshot::Receiver<io::Result<u64>>,
+    journal_error: Option<io::Error>,
+}
+
+impl Disk {
+    /// Takes effect at once, for everything asked for before `serial`.
+    pub fn ban(&self, purge: Purge, serial: u64) -> Sweep {
+        let ban = Arc::new(Ban { purge, run: self.state.run, serial, time: self.state.clock.timestamp().0 });
+        self.state.bans.lock().add(&ban);
+        let (done, swept) = oneshot::channel();
+        self.send(Job::Sweep(ban.clone(), done));
+        Sweep { disk: self.clone(), ban, swept, journal_error: None }
+    }
+}
+
+impl Sweep {
+    /// Makes the purge outlast a crash. It blocks.
+    pub fn journal(self) -> Self {
+        let journal_error = self.disk.state.journal.lock().append(&self.ban).err();
+        Self { journal_error, ..self }
+    }
+
+    /// How many objects it covered, or `None` if they are still being sought.
+    pub async fn outcome(self) -> Result<Option<u64>, String> {
+        let Some(error) = self.journal_error else {
+            let patience = if self.disk.is_scanning() { Duration::ZERO } else { USUAL_WAIT };
+            return Ok(tokio::time::timeout(patience, self.swept).await.ok().and_then(|swept| swept.ok()?.ok()));
+        };
+        // A full disk cannot take the journal's line, but it can still delete files.
+        self.disk.state.report("write to the purge journal", &error);
+        let (done, synced) = oneshot::channel();
+        let deleting = async {
+            let count = self.swept.await.ok()?.ok()?;
+            self.disk.send(Job::Sync(done));
+            synced.await.ok()?.ok().map(|()| count)
+        };
+        let count = tokio::time::timeout(LONGEST_WAIT, deleting).await.ok().flatten();
+        count.map(Some).ok_or(format!(
+            "purged for now, but it could not be recorded on disk and may not outlast a restart: {error}"
+        ))
+    }
+}

@@ -1,0 +1,203 @@
+//! What is on disk, at a few dozen bytes of memory for each object. It holds no keys, only their
+//! hashes: a file's own record settles whether it is the one that was wanted.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hashbrown::HashTable;
+
+use super::directory::{Directory, Name, PLACES, SHARDS};
+use super::format::Record;
+use crate::clock::{Clock, Timestamp};
+use crate::policy::{self, Handle, Policy};
+use crate::semantics::{Refusal, Variant};
+use crate::store::appraiser::hash_key;
+use crate::store::budget::{Budget, Charge};
+use crate::store::shelf::{Shelf, Shelved};
+use crate::store::{Object, Usage};
+
+/// What a name takes in its folder, with the slack that folders keep.
+const DIRECTORY_ENTRY: u64 = 64;
+const NEVER: Timestamp = Timestamp(i64::MAX);
+
+/// Which copy of which variant.
+#[derive(Clone, Copy)]
+pub(super) struct Identity {
+    pub key: u64,
+    pub variant: u32,
+    pub serial: u64,
+}
+
+impl Identity {
+    pub fn of(object: &Object) -> Self {
+        Self { key: hash_key(&object.key), variant: fingerprint(&object.description.variant), serial: object.serial }
+    }
+}
+
+pub(super) fn fingerprint(variant: &Variant) -> u32 {
+    let mut bytes = Vec::new();
+    variant.encode(&mut bytes);
+    crc32fast::hash(&bytes)
+}
+
+#[derive(Clone)]
+pub(super) struct Entry {
+    key: u64,
+    pub serial: u64,
+    /// What it takes from the budget.
+    bytes: u64,
+    useless_from: Timestamp,
+    tags: Box<[u64]>,
+    pub variant: u32,
+    place: u8,
+    /// Found damaged, and waiting for the keeper.
+    pub condemned: bool,
+}
+
+impl Entry {
+    pub fn new(name: Name, record: &Record, serial: u64, bytes: u64) -> Self {
+        let description = &record.description;
+        Self {
+            key: name.key,
+            serial,
+            bytes,
+            useless_from: description.freshness.useless_from().unwrap_or(NEVER),
+            tags: description.tags.clone(),
+            variant: fingerprint(&description.variant),
+            place: name.place,
+            condemned: false,
+        }
+    }
+
+    pub fn name(&self) -> Name {
+        Name { key: self.key, place: self.place }
+    }
+}
+
+impl Shelved for Entry {
+    fn useless_from(&self) -> Option<Timestamp> {
+        (self.useless_from != NEVER).then_some(self.useless_from)
+    }
+
+    fn tags(&self) -> &[u64] {
+        &self.tags
+    }
+}
+
+pub(super) struct Index {
+    pub shelf: Shelf<Entry>,
+    by_key: HashTable<Handle>,
+    budget: Arc<Budget>,
+    /// The room of all residents together, and of the folders.
+    held: Charge,
+    block_size: u64,
+}
+
+impl Index {
+    pub fn new(policy: Box<dyn Policy>, capacity: u64, directory: &Directory, clock: Clock) -> Self {
+        let (budget, block_size) = (Budget::new(capacity), directory.block_size());
+        // A block for each folder, the marker and the journal.
+        let fixed = ((SHARDS as u64 + 4) * block_size.min(4096)).min(capacity);
+        let held = budget.try_take(fixed).unwrap_or_else(|| budget.nothing());
+        Self { shelf: Shelf::new(policy, clock), by_key: HashTable::new(), budget, held, block_size }
+    }
+
+    /// What a file of `size` bytes takes from the budget.
+    pub fn footprint(&self, size: u64) -> u64 {
+        size.next_multiple_of(self.block_size) + DIRECTORY_ENTRY
+    }
+
+    pub fn usage(&self) -> Usage {
+        Usage {
+            objects: self.shelf.ledger.len() as u64,
+            bytes: self.budget.used(),
+            capacity_bytes: self.budget.capacity(),
+        }
+    }
+
+    pub fn variants(&self, key: u64) -> impl Iterator<Item = (Handle, &Entry)> {
+        let entries = self.by_key.iter_hash(key).filter_map(|&handle| Some((handle, self.shelf.ledger.get(handle)?)));
+        entries.filter(move |(_, entry)| entry.key == key)
+    }
+
+    pub fn find(&self, name: Name) -> Option<(Handle, &Entry)> {
+        self.variants(name.key).find(|(_, entry)| entry.place == name.place)
+    }
+
+    /// A free place among a key's variants, or else the oldest one's.
+    pub fn place_for(&self, key: u64) -> Name {
+        let age = |&place: &u8| self.find(Name { key, place }).map(|(_, entry)| entry.serial);
+        let is_first = self.variants(key).next().is_none();
+        Name { key, place: if is_first { 0 } else { (0..PLACES).min_by_key(age).unwrap_or(0) } }
+    }
+
+    pub fn touch(&mut self, key: u64, now: Duration) {
+        let handles: smallvec::SmallVec<[_; 4]> = self.variants(key).map(|(handle, _)| handle).collect();
+        for handle in handles {
+            self.shelf.ledger.hit(handle, now);
+        }
+    }
+
+    /// Keeps a damaged file from being read again. False if that has been done.
+    pub fn condemn(&mut self, name: Name) -> bool {
+        let Some((handle, entry)) = self.find(name) else { return false };
+        let condemned = Entry { condemned: true, ..entry.clone() };
+        let is_news = !entry.condemned;
+        self.shelf.replace(handle, condemned.bytes, condemned);
+        is_news
+    }
+
+    pub fn no_charge(&self) -> Charge {
+        self.budget.nothing()
+    }
+
+    pub fn take_free(&self, bytes: u64) -> Option<Charge> {
+        self.budget.try_take(bytes)
+    }
+
+    /// The files named in `victims` must be removed before the room is used.
+    pub fn reserve(
+        &mut self,
+        bytes: u64,
+        newcomer: &policy::Object,
+        victims: &mut Vec<Name>,
+    ) -> Result<Charge, Refusal> {
+        let Self { shelf, by_key, budget, held, .. } = self;
+        shelf.make_room(budget, bytes, newcomer, |handle, victim, _| {
+            victims.push(victim.name());
+            unindex(by_key, held, handle, &victim);
+        })
+    }
+
+    /// `room` covers the entry's bytes. Any more is given back.
+    pub fn insert(&mut self, entry: Entry, appraisal: &policy::Object, mut room: Charge) {
+        self.held.absorb(room.split(entry.bytes));
+        let key = entry.key;
+        let handle = self.shelf.insert(&policy::Object { size: entry.bytes, ..*appraisal }, |_| entry);
+        self.by_key.insert_unique(key, handle, |&other| self.shelf.ledger.get(other).map_or(0, |entry| entry.key));
+    }
+
+    /// Notes a file's new record, which is no shorter than the old. False if there is no room for it.
+    pub fn update(&mut self, entry: Entry) -> bool {
+        let Some((handle, old)) = self.find(entry.name()) else { return false };
+        let Some(more) = self.take_free(entry.bytes.saturating_sub(old.bytes)) else { return false };
+        self.held.absorb(more);
+        self.shelf.replace(handle, entry.bytes, entry);
+        true
+    }
+
+    pub fn remove(&mut self, name: Name) {
+        if let Some(handle) = self.find(name).map(|(handle, _)| handle)
+            && let Some(entry) = self.shelf.remove(handle)
+        {
+            unindex(&mut self.by_key, &mut self.held, handle, &entry);
+        }
+    }
+}
+
+fn unindex(by_key: &mut HashTable<Handle>, held: &mut Charge, handle: Handle, entry: &Entry) {
+    if let Ok(found) = by_key.find_entry(entry.key, |&other| other == handle) {
+        found.remove();
+    }
+    drop(held.split(entry.bytes));
+}

@@ -1,0 +1,204 @@
+//! The disk tier: one file for each object, under a policy of its own. `docs/disk.md` has the format.
+//!
+//! One thread, the [`keeper`], makes every change to what is stored, in the order in which the
+//! changes were asked for. Jobs are queued while the memory tier is locked, so that order is the
+//! order of events. Reads go straight to the files, and never block the runtime.
+
+mod bans;
+mod directory;
+mod draft;
+mod file;
+mod format;
+mod index;
+mod journal;
+mod keeper;
+mod load;
+mod sweep;
+
+use std::io;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+pub(super) use bans::Sweep;
+pub(super) use draft::Draft;
+pub(super) use file::BodyFile;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use self::bans::Bans;
+use self::directory::{Directory, Name, SHARDS};
+use self::index::Index;
+use self::journal::Journal;
+use self::keeper::{Job, Keeper};
+use super::appraiser::{Appraiser, hash_key};
+use super::{Description, Object, Usage};
+use crate::clock::Clock;
+use crate::config::Settings;
+use crate::error::{Context, Error};
+use crate::policy::Policy;
+use crate::telemetry::{Count, Metrics};
+
+/// After an error, the disk is given nothing new to store for this long.
+const REST: Duration = Duration::from_secs(5);
+
+#[derive(Clone)]
+pub(super) struct Disk {
+    state: Arc<State>,
+    jobs: mpsc::Sender<Job>,
+}
+
+struct State {
+    directory: Directory,
+    index: Mutex<Index>,
+    bans: Mutex<Bans>,
+    journal: Mutex<Journal>,
+    /// Tells this run's serial numbers from earlier runs'.
+    run: u64,
+    /// The keeper is still reading what was there at the start, and has changed nothing since.
+    scanning: AtomicBool,
+    closing: AtomicBool,
+    /// Counts the keeper's changes to files, so that a reader can tell if one overlapped its own look.
+    changes: [AtomicU64; SHARDS],
+    /// The memory held by objects that are waiting to be written, and its limit.
+    queued_bytes: AtomicU64,
+    most_queued_bytes: u64,
+    /// In milliseconds of uptime.
+    resting_until: AtomicU64,
+    max_object: u64,
+    side_table_bytes: u64,
+    appraiser: Appraiser,
+    clock: Clock,
+    metrics: Arc<Metrics>,
+}
+
+impl State {
+    fn is_resting(&self) -> bool {
+        (self.clock.uptime().as_millis() as u64) < self.resting_until.load(SeqCst)
+    }
+
+    fn report(&self, doing: &str, error: &io::Error) {
+        self.metrics.add(Count::DiskErrors, 1);
+        if !self.is_resting() {
+            tracing::warn!(
+                "cannot {doing} in {}, so answers go uncached on disk for now: {error}",
+                self.directory.path().display()
+            );
+            self.resting_until.store((self.clock.uptime() + REST).as_millis() as u64, SeqCst);
+        }
+    }
+
+    /// Takes the record's serial as this run knows it: anything from an earlier run is older than all of ours.
+    fn serial_of(&self, record: &format::Record) -> u64 {
+        if record.run == self.run { record.serial } else { 0 }
+    }
+}
+
+impl Disk {
+    /// Takes over `path` and returns at once. What it holds is read in the background, and can be served meanwhile.
+    pub fn open(
+        path: &Path,
+        settings: &Settings,
+        policy: Box<dyn Policy>,
+        clock: Clock,
+        metrics: Arc<Metrics>,
+    ) -> Result<Self, Error> {
+        let doing = format!("cannot use {} for the disk tier", path.display());
+        let (directory, lock) = Directory::open(path).context(&doing)?;
+        let (journal, bans) = Journal::open(&directory.journal()).context(&doing)?;
+        let state = Arc::new(State {
+            side_table_bytes: policy.side_table_bytes(),
+            index: Mutex::new(Index::new(policy, settings.disk_size.0, &directory, clock.clone())),
+            directory,
+            bans: Mutex::new(bans.into_iter().collect()),
+            journal: Mutex::new(journal),
+            run: fastrand::u64(1..),
+            scanning: AtomicBool::new(true),
+            closing: AtomicBool::new(false),
+            changes: [const { AtomicU64::new(0) }; SHARDS],
+            queued_bytes: AtomicU64::new(0),
+            most_queued_bytes: (settings.memory.0 / 2).max(settings.largest_object()),
+            resting_until: AtomicU64::new(0),
+            max_object: settings.largest_disk_object(),
+            appraiser: Appraiser::new(settings),
+            clock,
+            metrics,
+        });
+        let (jobs, queue) = mpsc::channel();
+        let keeper = Keeper::new(state.clone(), lock);
+        std::thread::Builder::new().name("disk-keeper".into()).spawn(move || keeper.run(&queue)).context(doing)?;
+        Ok(Self { state, jobs })
+    }
+
+    pub fn side_table_bytes(&self) -> u64 {
+        self.state.side_table_bytes
+    }
+
+    pub fn is_scanning(&self) -> bool {
+        self.state.scanning.load(SeqCst)
+    }
+
+    pub fn usage(&self) -> Usage {
+        self.state.index.lock().usage()
+    }
+
+    pub fn could_hold(&self, length: u64) -> bool {
+        length <= self.state.max_object
+    }
+
+    pub fn may_hold(&self, key: &str) -> bool {
+        self.is_scanning() || self.state.index.lock().variants(hash_key(key)).next().is_some()
+    }
+
+    /// Tells the policy of hits.
+    pub fn touch<'a>(&self, keys: impl Iterator<Item = &'a str>) {
+        let (mut index, now) = (self.state.index.lock(), self.state.clock.uptime());
+        keys.for_each(|key| index.touch(hash_key(key), now));
+    }
+
+    /// Writes an object from memory, in place of `replaced`. If the disk is too far behind, it only
+    /// forgets what is now out of date.
+    pub fn store(&self, object: Arc<Object>, replaced: Option<&Object>) {
+        replaced.into_iter().for_each(|replaced| self.forget(replaced));
+        let state = &self.state;
+        if self.could_hold(object.arrived())
+            && !state.is_resting()
+            && state.queued_bytes.load(SeqCst) <= state.most_queued_bytes
+        {
+            state.queued_bytes.fetch_add(object.bytes(), SeqCst);
+            self.send(Job::Store(object));
+        } else {
+            self.state.metrics.add(Count::DiskWritesSkipped, 1);
+            self.forget(&object);
+        }
+    }
+
+    /// Removes the copy of `object`, or an older one of the same variant.
+    pub fn forget(&self, object: &Object) {
+        self.send(Job::Forget(index::Identity::of(object)));
+    }
+
+    pub fn redescribe(&self, object: &Object, description: Description) {
+        self.send(Job::Redescribe(index::Identity::of(object), Box::new(description)));
+    }
+
+    /// Finishes the jobs that are queued, and gives the directory up.
+    pub async fn close(&self) {
+        let (done, closed) = oneshot::channel();
+        self.state.closing.store(true, SeqCst);
+        self.send(Job::Stop(done));
+        let _ = closed.await;
+    }
+
+    /// Once the keeper has stopped, a job is dropped, and whoever waits for it learns of that.
+    fn send(&self, job: Job) {
+        let _ = self.jobs.send(job);
+    }
+
+    fn report_damage(&self, name: Name) {
+        if self.state.index.lock().condemn(name) {
+            self.send(Job::Condemned(name));
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! Purges. Once one has been applied, no later request gets what it covered.
+//!
+//! That takes three things, done in one hold of the memory tier's lock: the residents go, every
+//! fetch under way is told, and the disk tier bans what it has until it has deleted it.
+
+use std::fmt;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::Store;
+use super::disk::Sweep;
+use crate::semantics::tags;
+use crate::semantics::target::Url;
+use crate::telemetry::Count;
+
+/// A URL is held without its scheme, so it covers both. One that is just a path covers every host.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Target {
+    Url(String),
+    Prefix(String),
+    Tag(String),
+    All,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Purge {
+    pub target: Target,
+    /// Makes it stale, and leaves it to be revalidated or to stand in for errors.
+    pub soft: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub(crate) struct Purged {
+    pub memory: u64,
+    pub disk: u64,
+    /// The disk tier is still deleting. It serves none of it meanwhile.
+    pub sweeping: bool,
+}
+
+impl Target {
+    pub fn of(url: &Url) -> Self {
+        Self::Url([url.authority(), url.path_and_query()].concat())
+    }
+
+    /// A URL or a path as a person gives it, in the form that `Url` and `Prefix` hold.
+    pub fn pattern(text: &str) -> Result<String, String> {
+        match Url::parse(text) {
+            Some(url) => Ok([url.authority(), url.path_and_query()].concat()),
+            None if text.starts_with('/') => Ok(text.into()),
+            None => Err(format!("{text:?} is neither an http or https URL nor a path")),
+        }
+    }
+
+    pub(super) fn covers(&self, key: &str, tags: &[u64]) -> bool {
+        self.covers_key(key) || self.tag().is_some_and(|tag| tags.contains(&tag))
+    }
+
+    pub(super) fn covers_key(&self, key: &str) -> bool {
+        let place = key.split_once("://").map_or(key, |(_, place)| place);
+        let compared =
+            |pattern: &str| if pattern.starts_with('/') { &place[place.find('/').unwrap_or(0)..] } else { place };
+        match self {
+            Self::Url(pattern) => compared(pattern) == pattern,
+            Self::Prefix(pattern) => compared(pattern).starts_with(pattern),
+            Self::Tag(_) => false,
+            Self::All => true,
+        }
+    }
+
+    /// The keys that it covers, if they can be named.
+    pub(super) fn keys(&self) -> Option<[String; 2]> {
+        match self {
+            Self::Url(place) if !place.starts_with('/') => {
+                Some(["http://", "https://"].map(|scheme| [scheme, place].concat()))
+            }
+            _ => None,
+        }
+    }
+
+    pub(super) fn tag(&self) -> Option<u64> {
+        if let Self::Tag(name) = self { Some(tags::hash(name.as_bytes())) } else { None }
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // A query may hold secrets.
+        let without_query = |pattern: &str| pattern.split('?').next().unwrap_or_default().to_owned();
+        match self {
+            Self::Url(pattern) => write!(f, "{:?}", without_query(pattern)),
+            Self::Prefix(pattern) => write!(f, "prefix {:?}", without_query(pattern)),
+            Self::Tag(name) => write!(f, "tag {name:?}"),
+            Self::All => f.write_str("everything"),
+        }
+    }
+}
+
+impl Store {
+    /// When this returns `Ok`, the purge also holds after a crash.
+    pub async fn purge(self: &Arc<Self>, purge: Purge) -> Result<Purged, String> {
+        tracing::info!("purging {}{}", purge.target, if purge.soft { ", softly" } else { "" });
+        let store = self.clone();
+        // A prefix means looking at every resident, and the journal means waiting for the disk.
+        let applying = tokio::task::spawn_blocking(move || {
+            let (memory, sweep) = store.apply(purge);
+            (memory, sweep.map(Sweep::journal))
+        });
+        let (memory, sweep) = applying.await.map_err(|error| error.to_string())?;
+        let disk = match sweep {
+            Some(sweep) => sweep.outcome().await?,
+            None => Some(0),
+        };
+        self.metrics.add(Count::Purges, 1);
+        Ok(Purged { memory, disk: disk.unwrap_or(0), sweeping: disk.is_none() })
+    }
+
+    /// Removes every variant of `url`, as after an unsafe method. It does not wait for the disk.
+    pub fn invalidate(&self, url: &Url) {
+        let (removed, _) = self.apply(Purge { target: Target::of(url), soft: false });
+        self.metrics.add(Count::Invalidations, removed);
+    }
+
+    pub(super) fn apply(&self, purge: Purge) -> (u64, Option<Sweep>) {
+        let mut residents = self.memory.lock();
+        // In this order, whoever sets out after being missed by one step finds the others done.
+        let removed = residents.purge(&purge);
+        let target = purge.target.clone();
+        let sweep = self.disk.as_ref().map(|disk| disk.ban(purge, self.flights.next_serial()));
+        self.flights.void(&target);
+        (removed, sweep)
+    }
+}

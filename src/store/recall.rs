@@ -1,0 +1,59 @@
+//! Brings an object back from disk for a request that memory could not answer.
+
+use std::sync::Arc;
+
+use super::content::Content;
+use super::growing::{BLOCK, charged};
+use super::{Claim, Object, Query, Store};
+use crate::telemetry::Count;
+
+/// An object from disk, fresh or not. While this is held, a purge of it will be noticed.
+pub(crate) struct Recalled {
+    pub object: Arc<Object>,
+    watch: Claim,
+}
+
+impl Recalled {
+    pub(super) fn unless_purged(&self) -> Option<Arc<Object>> {
+        (!self.watch.flight.is_void_for(&self.object.description)).then(|| self.object.clone())
+    }
+}
+
+impl Store {
+    /// It becomes resident if the policy will have it. Otherwise its body is read from the file.
+    pub async fn recall(self: &Arc<Self>, query: &Query<'_>) -> Option<Recalled> {
+        let disk = self.disk.as_ref().filter(|disk| disk.may_hold(query.key) && self.find(query).is_none())?;
+        let entry = self.flights.entry(query.key);
+        // One copy in memory is enough, however many ask at once.
+        let is_first = matches!(entry, dashmap::Entry::Vacant(_));
+        let watch =
+            Claim::new(self.clone(), self.flights.launch(entry, None), None, self.uncacheable.mark(query.key, false));
+        let (record, file) = disk.load(query).await?;
+        let key = watch.flight.key.clone();
+        let on_disk =
+            Object::new(key, record.serial, record.description, Content::File(file.clone()), record.fetch_time);
+
+        let (length, bytes) = (on_disk.arrived(), on_disk.bytes());
+        let appraisal = self.appraiser.appraise(query.key, bytes, record.fetch_time);
+        let room =
+            (is_first && length <= self.max_object).then(|| self.memory.reserve(bytes, &appraisal).ok()).flatten();
+        let object = match room {
+            None if length > BLOCK => Arc::new(on_disk),
+            room => {
+                let (has_room, mut credit) = (room.is_some(), room.unwrap_or_else(|| self.memory.no_charge()));
+                let blocks = file.read_all().await.ok()?.into_iter().map(|block| charged(block, &mut credit));
+                let whole = Object { content: Content::of(blocks), ..on_disk };
+                let mut residents =
+                    has_room.then(|| self.memory.lock()).filter(|_| !watch.flight.is_void_for(&whole.description));
+                let resident =
+                    || Object { charge: Some(credit).into(), ..whole.with_description(whole.description.clone()) };
+                residents
+                    .as_mut()
+                    .and_then(|residents| residents.insert(resident(), &appraisal, None))
+                    .unwrap_or_else(|| Arc::new(whole))
+            }
+        };
+        self.metrics.add(Count::DiskReads, 1);
+        Some(Recalled { object, watch })
+    }
+}
