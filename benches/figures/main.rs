@@ -7,10 +7,18 @@
 #[path = "../../tests/suite/kit/mod.rs"]
 mod kit;
 
+mod disk;
+mod load;
+mod programs;
 mod simulator;
 mod window;
 
-const SECTIONS: &[(&str, fn())] = &[("simulator", simulator::measure), ("window", window::measure)];
+const SECTIONS: &[(&str, fn())] = &[
+    ("simulator", simulator::measure),
+    ("window", window::measure),
+    ("disk", disk::measure),
+    ("purge", disk::measure_purges),
+];
 
 fn main() {
     let wanted: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
