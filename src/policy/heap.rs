@@ -7,10 +7,18 @@ use super::{Shortage, Slot, cell};
 
 const ARITY: usize = 4;
 
-#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
+/// No priority is negative, so their bits sort as they do.
+#[derive(Clone, Copy, Default)]
 struct Rank {
     priority: f64,
     touched: u64,
+}
+
+impl Rank {
+    /// One number, so that comparing takes no branch.
+    fn order(self) -> u128 {
+        u128::from(self.priority.to_bits()) << 64 | u128::from(self.touched)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -87,7 +95,7 @@ impl Heap {
 
     fn rank(&mut self, priority: f64) -> Rank {
         self.touches += 1;
-        Rank { priority, touched: self.touches }
+        Rank { priority: priority.abs(), touched: self.touches }
     }
 
     fn push(&mut self, node: Node) {
@@ -103,7 +111,7 @@ impl Heap {
 
     fn sift_up(&mut self, mut at: usize) -> usize {
         let node = self.nodes[at];
-        while at > 0 && node.rank < self.nodes[(at - 1) / ARITY].rank {
+        while at > 0 && node.rank.order() < self.nodes[(at - 1) / ARITY].rank.order() {
             let parent = (at - 1) / ARITY;
             self.put(at, self.nodes[parent]);
             at = parent;
@@ -116,9 +124,9 @@ impl Heap {
         let node = self.nodes[at];
         loop {
             let children = at * ARITY + 1..self.nodes.len().min((at + 1) * ARITY + 1);
-            let lower = |a: usize, b: usize| if self.nodes[b].rank < self.nodes[a].rank { b } else { a };
+            let lower = |a: usize, b: usize| std::hint::select_unpredictable(self.nodes[b].rank.order() < self.nodes[a].rank.order(), b, a);
             match children.reduce(lower) {
-                Some(child) if self.nodes[child].rank < node.rank => {
+                Some(child) if self.nodes[child].rank.order() < node.rank.order() => {
                     self.put(at, self.nodes[child]);
                     at = child;
                 }

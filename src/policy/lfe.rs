@@ -13,7 +13,8 @@ use super::heap::Heap;
 use super::history::History;
 use super::{Object, Policy, Setup, Shortage, Slot, cell};
 
-const LEFT_BEHIND: f64 = -1.0;
+/// Below every record's priority.
+const LEFT_BEHIND: f64 = 0.0;
 
 #[derive(Clone, Copy, Default)]
 struct Record {
@@ -23,7 +24,7 @@ struct Record {
 
 impl Record {
     fn priority(self) -> f64 {
-        (u64::from(self.evictions) << 32 | u64::from(self.first_seen)) as f64
+        (u64::from(self.evictions) << 32 | u64::from(self.first_seen)) as f64 + 1.0
     }
 }
 

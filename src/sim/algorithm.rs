@@ -53,10 +53,11 @@ impl<'a> Run<'a> {
 
     /// Returns whether it was a hit.
     pub fn serve<P: Policy + ?Sized>(&self, cache: &mut Cache<P>, request: &Request, misses: &mut Misses<'_>) -> bool {
-        let hit = cache.hit(request.object, request.now());
+        let now = request.now();
+let hit = cache.hit(request.object, now);
         if !hit {
             misses.add(request);
-            cache.store(request.object, &self.trace.object(request, self.model), request.now());
+            cache.store(request.object, &self.trace.object(request, self.model), now);
         }
         hit
     }

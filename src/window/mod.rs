@@ -54,6 +54,12 @@ impl<T> Window<T> {
         self.waiting.range(first.min(end)..end).map(|(&ticket, request)| (ticket, request))
     }
 
+    /// The requests that would become eligible if the oldest left.
+    pub fn blocked_by_oldest(&self) -> impl Iterator<Item = &T> {
+        let new_end = self.waiting.keys().nth(1).map_or(self.end(), |next| Ticket(next.0 + self.reach));
+        self.waiting.range(self.end()..new_end).map(|(_, request)| request)
+    }
+
     /// Whether the next arrival would be eligible at once.
     pub fn has_room(&self) -> bool {
         self.arrivals < self.end().0

@@ -17,6 +17,22 @@ pub(crate) trait Batch {
     fn expected_time(&self) -> Duration;
 }
 
+#[derive(Clone, Copy)]
+struct Work {
+    waiters: f64,
+    seconds: f64,
+}
+
+impl Work {
+    fn of(batch: &impl Batch) -> Self {
+        Self { waiters: batch.waiters().into(), seconds: batch.expected_time().as_secs_f64().max(1e-6) }
+    }
+
+    fn urgency(self) -> f64 {
+        self.waiters / self.seconds
+    }
+}
+
 pub(crate) struct Scheduler<B> {
     window: Window<B>,
     slots: usize,
@@ -64,17 +80,16 @@ impl<B: Batch> Scheduler<B> {
     }
 
     /// Gives a free slot to the eligible batch that ends the most waiting per unit of fetch time
-    /// (Smith's rule). Among equals the oldest goes first.
+    /// (Smith's rule). Among equals the oldest goes first. The oldest also holds the window still,
+    /// so it is credited with the quick batches that its leaving would let in.
     pub fn dispatch(&mut self, now: Duration) -> Option<(B, Ticket)> {
         if self.fetching() >= self.slots {
             return None;
         }
-        let urgency = |batch: &B| f64::from(batch.waiters()) / batch.expected_time().as_secs_f64().max(1e-6);
-        let (ticket, _) = self
-            .window
-            .eligible()
-            .map(|(ticket, batch)| (ticket, urgency(batch)))
-            .reduce(|best, next| if next.1 > best.1 { next } else { best })?;
+        let eligible = self.window.eligible().map(|(ticket, batch)| (ticket, Work::of(batch).urgency()));
+        let (best, urgency) = eligible.reduce(|best, next| if next.1 > best.1 { next } else { best })?;
+        let (oldest, blocker) = self.window.eligible().next()?;
+        let ticket = if best != oldest && self.urgency_of_moving_on(blocker) > urgency { oldest } else { best };
         Some((self.window.take(ticket)?, self.lease(ticket, now)))
     }
 
@@ -86,6 +101,15 @@ impl<B: Batch> Scheduler<B> {
 
     pub fn reclaim_expired(&mut self, now: Duration) {
         self.expiries.retain(|_, expiry| *expiry > now);
+    }
+
+    fn urgency_of_moving_on(&self, oldest: &B) -> f64 {
+        let mut unblocked: Vec<_> = self.window.blocked_by_oldest().map(Work::of).collect();
+        unblocked.sort_by(|a, b| b.urgency().total_cmp(&a.urgency()));
+        let add_if_it_helps = |sum: Work, next: Work| {
+            if next.urgency() > sum.urgency() { Work { waiters: sum.waiters + next.waiters, seconds: sum.seconds + next.seconds } } else { sum }
+        };
+        unblocked.into_iter().fold(Work::of(oldest), add_if_it_helps).urgency()
     }
 
     fn lease(&mut self, ticket: Ticket, now: Duration) -> Ticket {
@@ -146,6 +170,11 @@ mod tests {
         assert_eq!(order(64, &jobs), [2, 1, 0, 3]);
         assert_eq!(order(2, &jobs), [1, 0, 2, 3]);
         assert_eq!(order(1, &jobs), [0, 1, 2, 3]);
+    }
+
+    #[test]
+    fn a_slow_batch_goes_early_if_quick_ones_are_stuck_behind_it() {
+        assert_eq!(order(3, &[(1, 100), (1, 90), (1, 80), (1, 1)]), [0, 3, 2, 1]);
     }
 
     #[test]
