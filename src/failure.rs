@@ -18,6 +18,8 @@ labels! {
         DestinationDenied = "destination-denied",
         CredentialsNeeded = "credentials-needed",
         Loop = "loop",
+        NoRoute = "no-route",
+        Misdirected = "misdirected",
         NotCached = "not-cached",
         TooManyConnections = "too-many-connections",
         QueueFull = "queue-full",
@@ -47,6 +49,8 @@ impl Cause {
             ClientDenied | DestinationDenied => StatusCode::FORBIDDEN,
             CredentialsNeeded => StatusCode::PROXY_AUTHENTICATION_REQUIRED,
             Loop => StatusCode::LOOP_DETECTED,
+            NoRoute => StatusCode::NOT_FOUND,
+            Misdirected => StatusCode::MISDIRECTED_REQUEST,
             Disk => StatusCode::INTERNAL_SERVER_ERROR,
             TooManyConnections | QueueFull | QueueTimeout => StatusCode::SERVICE_UNAVAILABLE,
             NotCached | ConnectTimeout | ResponseTimeout => StatusCode::GATEWAY_TIMEOUT,
@@ -64,6 +68,11 @@ impl Cause {
     /// Whether no answer could be had from the origin, so that a stale one may do.
     pub fn is_outage(self) -> bool {
         self.is_origins() || matches!(self, Self::QueueFull | Self::QueueTimeout)
+    }
+
+    /// Whether no connection was made, so that nothing was sent.
+    pub fn is_unconnected(self) -> bool {
+        matches!(self, Self::Dns | Self::ConnectionRefused | Self::Unreachable | Self::ConnectTimeout | Self::Tls)
     }
 
     /// `message` is shown to the client, so it must hold no secret.

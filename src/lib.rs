@@ -20,6 +20,7 @@ mod failure;
 mod labels;
 mod patience;
 mod proxy;
+mod routes;
 mod semantics;
 mod server;
 mod store;
@@ -28,7 +29,10 @@ mod telemetry;
 #[cfg(test)]
 mod testing;
 mod text;
+mod throttle;
 mod upstream;
+mod warm;
+mod wildcard;
 mod window;
 
 pub use cli::main;

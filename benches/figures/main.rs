@@ -9,11 +9,18 @@ mod kit;
 
 mod disk;
 mod load;
+mod memory;
 mod programs;
 mod simulator;
+mod speed;
 mod window;
 
 const SECTIONS: &[(&str, fn())] = &[
+    ("speed", speed::measure),
+    ("features", speed::measure_features),
+    ("memory", memory::measure),
+    ("objects", memory::measure_many_objects),
+    ("churn", memory::measure_churn),
     ("simulator", simulator::measure),
     ("window", window::measure),
     ("disk", disk::measure),

@@ -84,7 +84,8 @@ impl Program {
     pub fn tenure(cores: &str, flags: &str) -> Self {
         let endpoint = Endpoint { address: free_address(), admin: free_address() };
         let (binary, Endpoint { address, admin }) = (env!("CARGO_BIN_EXE_tenure"), &endpoint);
-        let line = format!("{binary} serve --listen {address} --admin {admin} --access-log off {flags}");
+        let log = if flags.contains("--access-log") { "" } else { "--access-log off" };
+        let line = format!("{binary} serve --listen {address} --admin {admin} {log} {flags}");
         Self::start("tenure", cores, &line, endpoint, open_folder().0)
     }
 

@@ -12,7 +12,7 @@ use crate::kit::{Origin, Process};
 use crate::quantile;
 
 const SLOTS: usize = 4;
-const REQUESTS: usize = 4000;
+const REQUESTS: usize = 3000;
 
 /// Pareto with shape 1.1, from 5 ms to 1 s.
 fn fetch_millis(page: u64) -> f64 {
@@ -25,13 +25,17 @@ pub fn measure() {
         thread::sleep(Duration::from_secs_f64(fetch_millis(page) / 1000.0));
         exchange.reply(200, "cache-control: no-store", "page");
     });
-    for (scenario, pages) in [("300 URLs that recur", 300), ("URLs that never recur", u64::MAX)] {
+    for (scenario, pages, load) in [
+        ("300 URLs that recur", 300, 0.9),
+        ("300 URLs that recur", 300, 1.05),
+        ("URLs that never recur", u64::MAX, 0.9),
+    ] {
         let mut random = Rng::with_seed(1);
         let pages: Vec<_> = (0..REQUESTS).map(|_| random.u64(..pages)).collect();
-        // Work arrives exactly as fast as the slots can do it.
+        // At a load of 1, work arrives exactly as fast as the slots can do it.
         let mean_gap = pages.iter().map(|&page| fetch_millis(page)).sum::<f64>() / (REQUESTS * SLOTS) as f64 / 1000.0;
         let gaps: Vec<_> =
-            pages.iter().map(|_| Duration::from_secs_f64(-mean_gap * (1.0 - random.f64()).ln())).collect();
+            pages.iter().map(|_| Duration::from_secs_f64(-mean_gap / load * (1.0 - random.f64()).ln())).collect();
         for window in ["1", "64"] {
             let proxy = Process::serve(&[
                 "--origin",
@@ -43,7 +47,10 @@ pub fn measure() {
             ]);
             let waits = play(&proxy, &pages, &gaps);
             let mean = waits.iter().sum::<f64>() / waits.len() as f64;
-            println!("{scenario}, window {window}: mean wait {mean:.0} ms, p99 {:.0} ms", quantile(&waits, 0.99));
+            println!(
+                "{scenario}, load {load}, window {window}: mean wait {mean:.0} ms, p99 {:.0} ms",
+                quantile(&waits, 0.99)
+            );
         }
     }
 }

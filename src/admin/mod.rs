@@ -1,6 +1,7 @@
-//! The admin port: health, metrics, statistics, and what is stored.
+//! The admin port: health, metrics, statistics, what is stored, and the dashboard.
 
 mod guard;
+mod history;
 mod objects;
 mod parameters;
 mod prometheus;
@@ -13,7 +14,7 @@ use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{CACHE_CONTROL, CONTENT_TYPE, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
+use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, Method, Request, Response, StatusCode, request};
 use http_body_util::Full;
 use hyper::body::Incoming;
@@ -23,9 +24,13 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::TcpStream;
 use tokio_util::sync::CancellationToken;
 
+pub(crate) use self::history::SAMPLE_EVERY;
+use self::history::{History, Sample};
 use self::parameters::Parameters;
 use crate::clock::Clock;
-use crate::config::Secret;
+use crate::config::Settings;
+use crate::error::Error;
+use crate::proxy::Core;
 use crate::store::Store;
 use crate::telemetry::Metrics;
 use crate::upstream::Upstream;
@@ -36,15 +41,22 @@ const CONNECTION_LIFETIME: Duration = Duration::from_secs(600);
 
 type Page = Response<Full<Bytes>>;
 
+/// What the admin port needs from the server: the parts that a reload replaces, and the reload.
+pub(crate) trait Control: Send + Sync {
+    fn settings(&self) -> Arc<Settings>;
+    fn upstream(&self) -> Arc<Upstream>;
+    /// Returns the changed settings that need a restart. It blocks.
+    fn reload(&self) -> Result<Vec<&'static str>, Error>;
+}
+
 pub(crate) struct Admin {
-    pub policy: String,
-    pub token: Option<Secret>,
-    pub store: Arc<Store>,
-    pub upstream: Arc<Upstream>,
-    pub metrics: Arc<Metrics>,
-    pub clock: Clock,
-    pub open_connections: Arc<AtomicU64>,
-    pub stopping: CancellationToken,
+    control: Arc<dyn Control>,
+    store: Arc<Store>,
+    metrics: Arc<Metrics>,
+    clock: Clock,
+    history: History,
+    open_connections: Arc<AtomicU64>,
+    stopping: CancellationToken,
 }
 
 /// A status, and a line that says why.
@@ -55,6 +67,25 @@ fn bad_request(why: impl Into<String>) -> Refused {
 }
 
 impl Admin {
+    pub fn new(
+        control: Arc<dyn Control>,
+        core: &Core,
+        open_connections: Arc<AtomicU64>,
+        stopping: CancellationToken,
+    ) -> Self {
+        let Core { store, metrics, clock, .. } = core.clone();
+        Self { control, store, metrics, clock, history: History::default(), open_connections, stopping }
+    }
+
+    /// Call every [`SAMPLE_EVERY`].
+    pub fn take_sample(&self) {
+        self.history.push(self.sample());
+    }
+
+    fn sample(&self) -> Sample {
+        Sample::take(&self.metrics, self.clock.uptime())
+    }
+
     pub async fn serve(self: Arc<Self>, stream: TcpStream, client: IpAddr) {
         let service = service_fn(async |request: Request<Incoming>| {
             let answer = self.answer(&request.into_parts().0, client).await;
@@ -68,9 +99,9 @@ impl Admin {
 
     async fn answer(self: &Arc<Self>, request: &request::Parts, client: IpAddr) -> Result<Page, Refused> {
         let path = request.uri.path();
-        guard::check(path, &request.headers, client, self.token.as_ref())?;
+        guard::check(path, &request.headers, client, self.control.settings().admin_token.as_ref())?;
         let query = || Parameters::parse(request.uri.query().unwrap_or_default());
-        let changes_something = path == "/purge";
+        let changes_something = matches!(path, "/purge" | "/reload");
         if changes_something != (request.method == Method::POST) || !(changes_something || request.method.is_safe()) {
             return Err(Refused(
                 StatusCode::METHOD_NOT_ALLOWED,
@@ -83,12 +114,29 @@ impl Admin {
             "/readyz" => text(StatusCode::OK, "ready"),
             "/metrics" => page(StatusCode::OK, prometheus::MEDIA_TYPE, prometheus::render(self)),
             "/stats" => json(&stats::gather(self)),
+            "/" => page(StatusCode::OK, "text/html; charset=utf-8", include_str!("dashboard/index.html")),
+            "/dashboard.css" => page(StatusCode::OK, "text/css", include_str!("dashboard/dashboard.css")),
+            "/dashboard.js" => {
+                page(StatusCode::OK, "text/javascript; charset=utf-8", include_str!("dashboard/dashboard.js"))
+            }
+            "/history" => json(&serde_json::json!([self.history.points(), vec![self.sample()]].concat())),
+            "/reload" => {
+                let control = self.control.clone();
+                let fixed = off_the_runtime(move || control.reload())
+                    .await?
+                    .map_err(|error| Refused(StatusCode::UNPROCESSABLE_ENTITY, error.to_string()))?;
+                json(&serde_json::json!({ "needs_restart": fixed }))
+            }
             "/purge" => json(&objects::purge(self, query()?).await?),
             "/objects" => json(&objects::list(self, query()?).await?),
             "/object" => json(&objects::inspect(self, query()?).await?),
-            _ => text(StatusCode::NOT_FOUND, "not found; try /stats, /objects, /metrics, /healthz or /readyz"),
+            _ => text(StatusCode::NOT_FOUND, "not found; the dashboard is at /"),
         })
     }
+}
+
+async fn off_the_runtime<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Refused> {
+    tokio::task::spawn_blocking(work).await.map_err(|error| Refused(StatusCode::SERVICE_UNAVAILABLE, error.to_string()))
 }
 
 fn json(value: &serde_json::Value) -> Page {
@@ -102,8 +150,12 @@ fn text(status: StatusCode, line: &str) -> Page {
 fn page(status: StatusCode, media_type: &'static str, body: impl Into<Bytes>) -> Page {
     let mut page = Response::new(Full::new(body.into()));
     *page.status_mut() = status;
-    for (name, value) in [(CONTENT_TYPE, media_type), (CACHE_CONTROL, "no-store"), (X_CONTENT_TYPE_OPTIONS, "nosniff")]
-    {
+    for (name, value) in [
+        (CONTENT_TYPE, media_type),
+        (CACHE_CONTROL, "no-store"),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (CONTENT_SECURITY_POLICY, "default-src 'self'; img-src data:; frame-ancestors 'none'"),
+    ] {
         page.headers_mut().insert(name, HeaderValue::from_static(value));
     }
     if status == StatusCode::UNAUTHORIZED {

@@ -4,16 +4,16 @@ use http::StatusCode;
 use http::header::SET_COOKIE;
 use serde_json::{Value, json};
 
-use super::{Admin, Parameters, Refused, bad_request};
+use super::{Admin, Parameters, Refused, bad_request, off_the_runtime};
 use crate::semantics::tags;
 use crate::semantics::target::Url;
-use crate::store::{Listing, Purge, Store, Target, Tier};
+use crate::store::{Listing, Purge, Target, Tier};
 
 const PAGE: usize = 100;
 const LARGEST_PAGE: usize = 1000;
 
 pub(super) async fn purge(admin: &Admin, mut query: Parameters) -> Result<Value, Refused> {
-    let target = target(&mut query)?.ok_or_else(|| bad_request("give one of url, prefix, tag or all"))?;
+    let target = target(admin, &mut query)?.ok_or_else(|| bad_request("give one of url, prefix, tag or all"))?;
     let purge = Purge { target, soft: query.flag("soft")? };
     query.finish()?;
     let purged = admin.store.purge(purge).await.map_err(|why| Refused(StatusCode::INTERNAL_SERVER_ERROR, why))?;
@@ -26,13 +26,14 @@ pub(super) async fn list(admin: &Admin, mut query: Parameters) -> Result<Value, 
         Some("disk") => Tier::Disk,
         Some(_) => return Err(bad_request("tier must be memory or disk")),
     };
-    let target = target(&mut query)?.unwrap_or(Target::All);
+    let target = target(admin, &mut query)?.unwrap_or(Target::All);
     let (first, limit) = (query.number("from")?.unwrap_or(0), query.number("limit")?.unwrap_or(PAGE));
     query.finish()?;
     if !(1..=LARGEST_PAGE).contains(&limit) {
         return Err(bad_request(format!("limit must be from 1 to {LARGEST_PAGE}")));
     }
-    let (page, next) = off_the_runtime(admin, move |store| store.list(tier, &target, first, limit)).await?;
+    let store = admin.store.clone();
+    let (page, next) = off_the_runtime(move || store.list(tier, &target, first, limit)).await?;
     Ok(json!({ "objects": page.iter().map(|listing| summary(admin, listing)).collect::<Vec<_>>(), "next": next }))
 }
 
@@ -43,7 +44,8 @@ pub(super) async fn inspect(admin: &Admin, mut query: Parameters) -> Result<Valu
         .and_then(Url::parse)
         .ok_or_else(|| bad_request("give url, an http or https URL"))?;
     query.finish()?;
-    let copies = off_the_runtime(admin, move |store| store.inspect(url.as_str())).await?;
+    let (store, url) = (admin.store.clone(), admin.control.settings().route_table().key_for(url));
+    let copies = off_the_runtime(move || store.inspect(url.as_str())).await?;
     if copies.is_empty() {
         return Err(Refused(StatusCode::NOT_FOUND, "nothing is stored for that URL".into()));
     }
@@ -70,6 +72,7 @@ pub(super) fn summary(admin: &Admin, listing: &Listing) -> Value {
         "tier": listing.tier.label(),
         "status": description.status.as_u16(),
         "size": listing.length,
+        "hits": listing.hits,
         "cost_seconds": listing.fetch_time.as_secs_f64(),
         "age": description.freshness.age(now),
         "ttl": description.freshness.ttl(now),
@@ -77,9 +80,15 @@ pub(super) fn summary(admin: &Admin, listing: &Listing) -> Value {
     })
 }
 
-fn target(query: &mut Parameters) -> Result<Option<Target>, Refused> {
-    let mut pattern = |name| query.take(name).map(|text| Target::pattern(&text).map_err(bad_request)).transpose();
-    let by_url = [pattern("url")?.map(Target::Url), pattern("prefix")?.map(Target::Prefix)];
+fn target(admin: &Admin, query: &mut Parameters) -> Result<Option<Target>, Refused> {
+    let pattern = |text: Option<String>| text.map(|text| Target::pattern(&text).map_err(bad_request)).transpose();
+    let as_stored = |text: String| {
+        Url::parse(&text).map_or(text, |url| admin.control.settings().route_table().key_for(url).to_string())
+    };
+    let by_url = [
+        pattern(query.take("url").map(as_stored))?.map(Target::Url),
+        pattern(query.take("prefix"))?.map(Target::Prefix),
+    ];
     let others =
         [query.take("tag").filter(|tag| !tag.is_empty()).map(Target::Tag), query.flag("all")?.then_some(Target::All)];
     let mut given = by_url.into_iter().chain(others).flatten();
@@ -87,14 +96,4 @@ fn target(query: &mut Parameters) -> Result<Option<Target>, Refused> {
         (target, None) => Ok(target),
         _ => Err(bad_request("give only one of url, prefix, tag or all")),
     }
-}
-
-async fn off_the_runtime<T: Send + 'static>(
-    admin: &Admin,
-    work: impl FnOnce(&Store) -> T + Send + 'static,
-) -> Result<T, Refused> {
-    let store = admin.store.clone();
-    tokio::task::spawn_blocking(move || work(&store))
-        .await
-        .map_err(|error| Refused(StatusCode::SERVICE_UNAVAILABLE, error.to_string()))
 }

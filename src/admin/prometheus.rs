@@ -139,7 +139,7 @@ impl Collector for Scrape {
         page.family("store_bytes", "Bytes of the budget in use.", "tier", tiers(|usage| usage.bytes))?;
         page.family("store_capacity_bytes", "The budget.", "tier", tiers(|usage| usage.capacity_bytes))?;
         page.family("store_objects", "Objects stored.", "tier", tiers(|usage| usage.objects))?;
-        let load = admin.upstream.load();
+        let load = admin.control.upstream().load();
         page.single("window_waiting", "Batches waiting for a fetch slot.", Gauge(load.waiting))?;
         page.single("window_fetching", "Fetch slots in use.", Gauge(load.fetching))?;
         page.single("open_connections", "Client connections open.", Gauge(admin.open_connections.load(Relaxed)))

@@ -4,31 +4,31 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde_json::{Map, Value, json};
 
-use super::Admin;
+use super::{Admin, objects};
 use crate::failure::Cause;
 use crate::semantics::Refusal;
 use crate::telemetry::{Count, Outcome, Spread};
 
-/// The outcomes for which no body was fetched.
-const SPARED: [Outcome; 4] = [Outcome::Hit, Outcome::Stale, Outcome::Revalidated, Outcome::Collapsed];
+const ORIGINS_SHOWN: usize = 20;
 
 pub(super) fn gather(admin: &Admin) -> Value {
-    let totals = admin.metrics.totals();
-    let spared_share = |of: &dyn Fn(Outcome) -> u64| {
-        share(SPARED.map(of).iter().sum::<u64>() as f64, (of(Outcome::Miss) + of(Outcome::Pass)) as f64)
-    };
-    let (saved, paid) = (totals.seconds(Count::CostSaved), totals.seconds(Count::CostPaid));
-    let (load, waits) = (admin.upstream.load(), totals.spread(Spread::WindowWait));
+    let (totals, sample, upstream) = (admin.metrics.totals(), admin.sample(), admin.control.upstream());
+    let ([saved, paid], load, waits) = (sample.cost, upstream.load(), totals.spread(Spread::WindowWait));
+    let estimates = admin.store.estimates().map(|(tier, more)| {
+        let with = |more: f64| share([saved + more, paid - more]).min(1.0);
+        json!({ "tier": tier.label(), "lru": with(more.lru), "half_size": with(more.half), "double_size": with(more.double) })
+    });
     json!({
         "version": env!("CARGO_PKG_VERSION"),
-        "policy": admin.policy,
+        "policy": admin.control.settings().policy,
         "uptime_seconds": admin.clock.uptime().as_secs(),
         "connections": admin.open_connections.load(Relaxed),
         "requests": by_label(Outcome::ALL, Outcome::label, |outcome| totals.requests(outcome)),
         "bytes": by_label(Outcome::ALL, Outcome::label, |outcome| totals.bytes(outcome)),
-        "hit_ratio": spared_share(&|outcome| totals.requests(outcome)),
-        "byte_hit_ratio": spared_share(&|outcome| totals.bytes(outcome)),
-        "cost_saved_ratio": share(saved, paid),
+        "hit_ratio": share(sample.requests),
+        "byte_hit_ratio": share(sample.bytes),
+        "cost_saved_ratio": share(sample.cost),
+        "estimated_cost_saved_ratio": estimates,
         "cost_saved_seconds": saved,
         "cost_paid_seconds": paid,
         "store": admin.store.usage().into_iter().map(|(tier, usage)| (tier.label().into(), json!(usage))).collect::<Map<_, _>>(),
@@ -40,6 +40,9 @@ pub(super) fn gather(admin: &Admin) -> Value {
             "batches": totals.count(Count::WindowBatches),
             "mean_wait_seconds": waits.sum / waits.count().max(1) as f64,
         },
+        "prefetches": { "made": totals.count(Count::Prefetches), "used": totals.count(Count::PrefetchesUsed) },
+        "origins": upstream.origin_reports(ORIGINS_SHOWN),
+        "most_valuable": admin.store.most_valuable().iter().map(|listing| objects::summary(admin, listing)).collect::<Vec<_>>(),
         "not_stored": by_label(Refusal::ALL, Refusal::label, |refusal| totals.refusals(refusal)),
         "failures": by_label(Cause::ALL, Cause::label, |cause| totals.failures(cause)),
     })
@@ -49,6 +52,6 @@ fn by_label<T: Copy>(all: &[T], label: fn(T) -> &'static str, count: impl Fn(T) 
     all.iter().map(|&each| (label(each).into(), count(each).into())).collect()
 }
 
-fn share(part: f64, rest: f64) -> f64 {
+fn share([part, rest]: [f64; 2]) -> f64 {
     if part > 0.0 { part / (part + rest) } else { 0.0 }
 }

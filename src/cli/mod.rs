@@ -4,7 +4,9 @@ mod admin_client;
 mod purge;
 mod serve;
 mod settings;
+mod setup;
 mod simulate;
+mod warm;
 
 use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
@@ -33,6 +35,10 @@ enum Command {
     Check(SettingsArgs),
     /// Remove stored answers from a running proxy
     Purge(purge::PurgeArgs),
+    /// Fill the cache by crawling a site through a running proxy
+    Warm(warm::WarmArgs),
+    /// Print how to point shells, browsers and package managers at a forward proxy with these settings
+    Setup(SettingsArgs),
     /// Replay a log or trace, and report what each policy and cache size would have saved
     Simulate(simulate::SimulateArgs),
     /// Exit with 0 if the proxy with these settings is running and ready
@@ -75,6 +81,8 @@ fn run(command: Command, policies: Catalog) -> Result<(), Error> {
         }
         Command::Simulate(arguments) => simulate::run(arguments, &policies),
         Command::Purge(arguments) => purge::run(&arguments),
+        Command::Warm(arguments) => warm::run(&arguments),
+        Command::Setup(arguments) => print(&setup::describe(&arguments.sources()?.settings()?)?),
         Command::Health(arguments) => {
             let admin = arguments.sources()?.settings()?.admin.ok_or_else(|| Error::new("the admin port is off"))?;
             print(&admin_client::call(admin, http::Method::GET, "/readyz", None)?)
@@ -88,6 +96,14 @@ fn run(command: Command, policies: Catalog) -> Result<(), Error> {
             print(&(hash_password(&name, password.trim_end_matches(['\r', '\n']))? + "\n"))
         }
     }
+}
+
+fn block_on<T>(work: impl Future<Output = T>) -> Result<T, Error> {
+    Ok(tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .context("cannot start the runtime")?
+        .block_on(work))
 }
 
 /// A reader that has stopped reading, such as `head`, is no error.

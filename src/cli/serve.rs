@@ -24,28 +24,39 @@ pub(super) fn run(arguments: &SettingsArgs, policies: Catalog) -> Result<(), Err
         _ => runtime::Builder::new_multi_thread(),
     };
     let runtime = builder.enable_all().build().context("cannot start the runtime")?;
-    let result = runtime.block_on(serve(settings, policies));
+    let result = runtime.block_on(serve(settings, arguments.clone(), policies));
     // A name lookup that hangs must not hold up the exit.
     runtime.shutdown_background();
     result
 }
 
-async fn serve(settings: Settings, policies: Catalog) -> Result<(), Error> {
+async fn serve(settings: Settings, arguments: SettingsArgs, policies: Catalog) -> Result<(), Error> {
     let mut stop = StopSignals::listen().context("cannot handle signals")?;
+    let mut hangups = signal(SignalKind::hangup()).context("cannot handle signals")?;
     // A limit on file size would otherwise kill the process; handled, it is one more disk error.
     let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()));
     let role = match &settings.origin {
         Some(origin) => format!("reverse proxy for {}", origin.0.site()),
+        None if settings.is_reverse() => "reverse proxy".into(),
         None => "forward proxy".into(),
     };
     let summary = format!("{role}, with {} under {}", settings.memory, settings.policy);
-    let server = Server::builder(settings).policies(policies).start().await?;
+    let server = Server::builder(settings)
+        .policies(policies)
+        .reloading_from(move || arguments.sources()?.settings())
+        .start()
+        .await?;
     server.addresses().iter().for_each(|address| tracing::info!("listening on http://{address}"));
     server.tls_addresses().iter().for_each(|address| tracing::info!("listening on https://{address}"));
     server.admin_address().iter().for_each(|address| tracing::info!("admin on http://{address}"));
     tracing::info!("ready: {summary}");
 
-    stop.next().await;
+    loop {
+        tokio::select! {
+            _ = hangups.recv() => server.reload(),
+            () = stop.next() => break,
+        }
+    }
     tracing::info!("stopping once the answers under way are sent");
     tokio::select! {
         () = server.shutdown() => {}

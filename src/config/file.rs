@@ -2,6 +2,7 @@
 
 use toml::de::{DeTable, DeValue};
 
+use super::SPECS;
 use crate::error::{Context, Error};
 use crate::text::line_at;
 
@@ -40,6 +41,10 @@ impl<'a> Document<'a> {
         for (key, value) in written {
             let (name, place) = (key.get_ref().replace('-', "_"), self.place(key.span().start));
             let Some(&key) = known.iter().find(|&&known| known == name) else {
+                if SPECS.iter().any(|spec| spec.key == name) {
+                    return Err(format!("{name} is not a key of a route; put it above the first [[route]]"))
+                        .context(place);
+                }
                 let likeness = |known: &str| strsim::jaro_winkler(known, &name.to_ascii_lowercase());
                 let nearest = known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or(&"");
                 return Err(format!("unknown key {:?}; the nearest known key is \"{nearest}\"", key.get_ref()))
@@ -74,8 +79,10 @@ impl Entry<'_> {
             DeValue::Array(members) => members.iter().map(|member| item(member.get_ref())).collect(),
             single => item(single).map(|item| vec![item]),
         };
-        items
-            .ok_or("expected text, a number or a list of them")
-            .context(format_args!("invalid {} ({})", self.key, self.place))
+        items.ok_or("expected text, a number or a list of them").context(self.complaint())
+    }
+
+    pub fn complaint(&self) -> String {
+        format!("invalid {} ({})", self.key, self.place)
     }
 }

@@ -2,6 +2,7 @@
 //! and a key in the file (`max_object`), which outrank each other in that order.
 
 mod file;
+mod route;
 mod sources;
 mod table;
 mod types;
@@ -10,12 +11,16 @@ mod value;
 pub(crate) use sources::Sources;
 pub use table::Settings;
 pub(crate) use table::{SPECS, Spec};
-pub(crate) use types::{LogFormat, LogTarget, OriginHost, Parent, Secret, Share, Size};
+pub(crate) use types::{LogFormat, LogTarget, Parent, Secret, Share, Size};
 pub(crate) use value::Scalar;
 
 use crate::error::{Context, Error};
 use crate::policy::{Catalog, Policy, Setup};
+use crate::routes::{OriginHost, Route, Routes};
 
+/// The settings that take a restart to change.
+const FIXED: &str = "listen admin tls_listen memory max_object disk disk_size disk_max_object policy cost hit_credit \
+    page_parameter max_variants estimates max_connections max_client_connections log_level";
 const SMALLEST_MEMORY: u64 = 64 << 10;
 
 impl Settings {
@@ -27,7 +32,22 @@ impl Settings {
     }
 
     pub(crate) fn is_reverse(&self) -> bool {
-        self.origin.is_some()
+        self.origin.is_some() || self.routes.iter().any(|route| !route.origins.is_empty())
+    }
+
+    pub(crate) fn route_table(&self) -> Routes {
+        let origins = self.origin.iter().map(|site| site.0.clone()).collect();
+        Routes::new(&self.routes, Route { origins, origin_host: self.origin_host.clone(), ..Route::default() })
+    }
+
+    /// Puts back the running values of the settings that a reload cannot change, and names those that differed.
+    pub(crate) fn keep_fixed(&mut self, running: &Self) -> Result<Vec<&'static str>, Error> {
+        let values = SPECS.iter().zip(self.show().into_iter().zip(running.show()));
+        let differing =
+            values.filter(|(spec, (new, old))| new != old && FIXED.split_whitespace().any(|key| key == spec.key));
+        let keys: Vec<_> = differing.map(|(spec, _)| spec.key).collect();
+        keys.iter().for_each(|key| self.copy(key, running));
+        self.validate().map(|()| keys).map_err(Error::new)
     }
 
     pub(crate) fn largest_object(&self) -> u64 {
@@ -40,8 +60,12 @@ impl Settings {
 
     /// The chosen policy, for a tier of `capacity` bytes. Its side tables are in memory whatever the tier.
     pub(crate) fn make_policy(&self, policies: &Catalog, capacity: u64) -> Result<Box<dyn Policy>, Error> {
-        let setup =
-            Setup { capacity, seed: fastrand::u64(..), hit_credit: self.hit_credit.0, ..Setup::new(self.memory.0) };
+        let setup = Setup {
+            capacity,
+            seed: fastrand::u64(..),
+            hit_credit: self.hit_credit.0,
+            ..Setup::new(self.memory.0.min(capacity))
+        };
         policies.make(&self.policy, &setup).context("policy")
     }
 
@@ -57,7 +81,15 @@ impl Settings {
             (!self.listen.is_empty() || !self.tls_listen.is_empty(), "listen and tls_listen cannot both be off"),
             (self.tls_cert.len() == self.tls_key.len(), "tls_cert and tls_key must name as many files each"),
             (self.tls_listen.is_empty() == self.tls_cert.is_empty(), "tls_listen, tls_cert and tls_key go together"),
-            (self.is_reverse() || self.origin_host == OriginHost::Auto, "origin_host needs origin"),
+            (self.origin.is_some() || self.origin_host == OriginHost::Auto, "origin_host needs origin"),
+            (
+                self.intercept.is_empty() || self.ca_dir.is_some(),
+                "intercept needs ca_dir, a directory to keep the CA in",
+            ),
+            (
+                self.intercept.is_empty() || !self.is_reverse(),
+                "intercept is for forward mode, and cannot go with origin",
+            ),
             (
                 !self.is_reverse() || self.proxy_users.is_none(),
                 "proxy_users is for forward mode, and cannot go with origin",

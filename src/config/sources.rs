@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 
 use super::file::Document;
 use super::value::Value;
-use super::{SPECS, Settings, Size, Spec};
+use super::{SPECS, Settings, Size, Spec, route};
 use crate::error::{Context, Error};
+use crate::routes::Route;
 use crate::text;
 
 #[derive(Clone)]
@@ -21,7 +22,11 @@ struct Given {
 
 /// Whatever is added later outranks what was added before.
 #[derive(Clone, Default)]
-pub(crate) struct Sources(HashMap<&'static str, Given>);
+pub(crate) struct Sources {
+    given: HashMap<&'static str, Given>,
+    /// Each with its text as `check` shows it.
+    routes: Vec<(Route, String)>,
+}
 
 impl Sources {
     pub fn add_file(&mut self, path: &Path) -> Result<(), Error> {
@@ -30,10 +35,14 @@ impl Sources {
 
     pub(super) fn add_toml(&mut self, text: &str, name: &str, folder: Option<&Path>) -> Result<(), Error> {
         let document = Document { text, name };
-        let keys: Vec<_> = SPECS.iter().map(|spec| spec.key).collect();
+        let keys: Vec<_> = SPECS.iter().map(|spec| spec.key).chain(["route"]).collect();
         for entry in document.entries(&document.parse()?, &keys)? {
+            if entry.key == "route" {
+                self.routes = route::read_all(document, &entry)?;
+                continue;
+            }
             let given = Given { items: entry.items()?, place: entry.place, folder: folder.map(Path::to_owned) };
-            self.0.insert(entry.key, given);
+            self.given.insert(entry.key, given);
         }
         Ok(())
     }
@@ -43,14 +52,14 @@ impl Sources {
         for spec in SPECS {
             if let Some(text) = std::env::var_os(spec.variable()).filter(|text| !text.is_empty()) {
                 let text = text.into_string().map_err(|_| "it is not UTF-8").context(spec.variable())?;
-                self.0.insert(spec.key, Given { items: vec![text], place: spec.variable(), folder: None });
+                self.given.insert(spec.key, Given { items: vec![text], place: spec.variable(), folder: None });
             }
         }
         Ok(())
     }
 
     pub fn add_flag(&mut self, spec: &Spec, items: Vec<String>) {
-        self.0.insert(spec.key, Given { items, place: format!("--{}", spec.flag()), folder: None });
+        self.given.insert(spec.key, Given { items, place: format!("--{}", spec.flag()), folder: None });
     }
 
     pub fn settings(&self) -> Result<Settings, Error> {
@@ -70,16 +79,20 @@ impl Sources {
                 let _ = writeln!(text, "\n# {section}");
             }
             let line = format!("{} = {value}", spec.key);
-            let _ = match self.0.get(spec.key) {
+            let _ = match self.given.get(spec.key) {
                 Some(given) => writeln!(text, "{line:<44} # from {}", given.place.escape_debug()),
                 None => writeln!(text, "{line}"),
             };
         }
-        text.split_off(1)
+        self.routes.iter().fold(text.split_off(1), |text, (_, route)| text + route)
+    }
+
+    pub(super) fn routes(&self) -> Vec<Route> {
+        self.routes.iter().map(|(route, _)| route.clone()).collect()
     }
 
     pub(super) fn value<T: Value>(&self, key: &str, default: &str) -> Result<T, Error> {
-        match self.0.get(key) {
+        match self.given.get(key) {
             Some(given) => {
                 T::read(&given.items, given.folder.as_deref()).context(format_args!("invalid {key} ({})", given.place))
             }

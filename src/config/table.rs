@@ -6,11 +6,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::Sources;
-use super::types::{LogFormat, LogTarget, OriginHost, Parent, Secret, Share, Site, Size, Timeout};
+use super::types::{LogFormat, LogTarget, Parent, Secret, Share, Site, Size, Timeout};
 use super::value::Value;
 use crate::access::{HostPattern, Network, Ports};
 use crate::error::Error;
 use crate::policy::CostModel;
+use crate::routes::{OriginHost, Route};
 use crate::semantics::storable::CookieRule;
 
 pub(crate) struct Spec {
@@ -38,6 +39,7 @@ macro_rules! settings {
         #[derive(Clone, Debug)]
         pub struct Settings {
             $($(#[doc = $help] pub(crate) $key: $type,)+)+
+            pub(crate) routes: Vec<Route>,
         }
 
         pub(crate) const SPECS: &[Spec] = &[$($(Spec {
@@ -51,7 +53,14 @@ macro_rules! settings {
 
         impl Settings {
             pub(super) fn read(sources: &Sources) -> Result<Self, Error> {
-                Ok(Self { $($($key: sources.value(stringify!($key), $default)?,)+)+ })
+                Ok(Self { $($($key: sources.value(stringify!($key), $default)?,)+)+ routes: sources.routes() })
+            }
+
+            /// Takes one setting from `other`.
+            pub(super) fn copy(&mut self, key: &str, other: &Self) {
+                $($(if key == stringify!($key) {
+                    self.$key.clone_from(&other.$key);
+                })+)+
             }
 
             /// Each value as the file would hold it, in the order of [`SPECS`].
@@ -74,6 +83,12 @@ settings! {
         tls_cert: Vec<PathBuf> = "", "FILE";
         /// Their private keys in PEM, in the same order
         tls_key: Vec<PathBuf> = "", "FILE";
+    }
+    "HTTPS caching" {
+        /// Hosts whose HTTPS a forward proxy opens up and caches
+        intercept: Vec<HostPattern> = "", "HOST";
+        /// Where the CA for that is kept; clients must trust DIR/ca.pem
+        ca_dir: Option<PathBuf> = "", "DIR";
     }
     "Origins" {
         /// Be a reverse proxy for this origin, not a forward proxy
@@ -171,7 +186,9 @@ settings! {
         /// For answers under way when the proxy is told to stop
         shutdown_timeout: Duration = "9s", "TIME";
     }
-    "Logs" {
+    "Monitoring" {
+        /// Whether to estimate what LRU and other sizes would have saved
+        estimates: bool = "true", "BOOL";
         /// Where to write a line for each request: stdout, off or a file
         access_log: LogTarget = "stdout", "PATH";
         /// The form of those lines: text or json

@@ -8,10 +8,11 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use http::HeaderValue;
 
 use super::Scalar;
+use crate::routes::OriginHost;
 use crate::semantics::fields::value;
 use crate::semantics::target::{Scheme, Url};
 
-const HIDDEN: &str = "(hidden)";
+pub(super) const HIDDEN: &str = "(hidden)";
 const LARGEST_SIZE: u64 = 1 << 60;
 
 /// A number of bytes. `MB` is a million of them, and `MiB` is 2²⁰.
@@ -98,14 +99,6 @@ impl Scalar for Site {
     fn show(&self) -> toml::Value {
         self.0.site().into()
     }
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) enum OriginHost {
-    Auto,
-    Client,
-    Origin,
-    Fixed(String),
 }
 
 impl Scalar for OriginHost {

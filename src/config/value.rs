@@ -106,6 +106,20 @@ impl Scalar for PathBuf {
     }
 }
 
+impl Scalar for bool {
+    fn parse(text: &str) -> Result<Self, String> {
+        match &text.to_ascii_lowercase()[..] {
+            "true" | "on" | "yes" | "1" => Ok(true),
+            "false" | "off" | "no" | "0" => Ok(false),
+            _ => Err("expected true or false".into()),
+        }
+    }
+
+    fn show(&self) -> toml::Value {
+        (*self).into()
+    }
+}
+
 impl Scalar for NonZeroU32 {
     fn parse(text: &str) -> Result<Self, String> {
         text.parse().map_err(|_| format!("expected a whole number from 1 to {}", u32::MAX))

@@ -124,7 +124,9 @@ impl Heap {
         let node = self.nodes[at];
         loop {
             let children = at * ARITY + 1..self.nodes.len().min((at + 1) * ARITY + 1);
-            let lower = |a: usize, b: usize| std::hint::select_unpredictable(self.nodes[b].rank.order() < self.nodes[a].rank.order(), b, a);
+            let lower = |a: usize, b: usize| {
+                std::hint::select_unpredictable(self.nodes[b].rank.order() < self.nodes[a].rank.order(), b, a)
+            };
             match children.reduce(lower) {
                 Some(child) if self.nodes[child].rank.order() < node.rank.order() => {
                     self.put(at, self.nodes[child]);

@@ -28,6 +28,13 @@ impl Page {
         let number = number_in(url, parameter).map_or(Some(1), |digits| url[digits].parse().ok())?;
         Some(Self { topic: topic.digest(), number: number.max(1) })
     }
+
+    /// The URL of the page after the one at `url`, which has a query.
+    pub(crate) fn next_url(url: &str, parameter: &str) -> Option<String> {
+        let Some(digits) = number_in(url, parameter) else { return Some(format!("{url}&{parameter}=2")) };
+        let next = url[digits.clone()].parse::<u32>().ok()?.checked_add(1)?;
+        Some(format!("{}{next}{}", &url[..digits.start], &url[digits.end..]))
+    }
 }
 
 /// Where the value of `parameter` stands in `url`.

@@ -15,11 +15,11 @@ use super::{Proxy, Reply};
 use crate::failure::{Cause, Failure};
 use crate::semantics::cache_status::{CacheStatus, Forward};
 use crate::semantics::fields::members;
-use crate::semantics::storable::{self, Exchange, Storable};
+use crate::semantics::storable::{self, Exchange, Rules, Storable};
 use crate::semantics::{Refusal, Timing, conditional, range, update};
 use crate::store::{Claim, Company, Description, Fill, Landing, Lookup, Object, Recalled};
 use crate::telemetry::Outcome;
-use crate::upstream::{Answer, OriginBody};
+use crate::upstream::{Answer, OriginBody, Outbound};
 
 pub(super) enum Fetched {
     Stored(Stored),
@@ -50,15 +50,16 @@ impl Proxy {
                 .stale()
                 .filter(|stale| stale.freshness().has_validator)
                 .map(|stale| (stale.clone(), stale.description.headers()));
-            let mut outbound = self.outbound(request)?;
-            outbound.waiters = Some(claim.flight().waiters.clone());
-            if hopeful {
-                conditional::ask_about(&mut outbound.headers, stored.as_ref().map(|(_, headers)| headers));
-            }
-            let answer = self
-                .forward(outbound, None)
-                .await
-                .inspect_err(|failure| claim.land(Landing::Failed(failure.clone())))?;
+            let prepare = |outbound: &mut Outbound<'_>| {
+                outbound.waiters = Some(claim.flight().waiters.clone());
+                if hopeful {
+                    conditional::ask_about(&mut outbound.headers, stored.as_ref().map(|(_, headers)| headers));
+                }
+            };
+            let tell_waiters = |failure: &Failure| {
+                claim.land(if request.speculative { Landing::Unshared } else { Landing::Failed(failure.clone()) })
+            };
+            let answer = self.forward(request, None, prepare).await.inspect_err(tell_waiters)?;
 
             let Some((stale, headers)) = stored else { return Ok(self.keep(request, claim, answer)) };
             let confirmed = match answer.head.status {
@@ -78,7 +79,8 @@ impl Proxy {
     }
 
     /// Fetches the whole object for the store alone, unless that is being done or seems pointless.
-    pub(super) fn fetch_in_background(self: &Arc<Self>, like: &Inbound, recalled: Option<&Recalled>) {
+    /// Returns whether it did set out.
+    pub(super) fn fetch_in_background(self: &Arc<Self>, like: &Inbound, recalled: Option<&Recalled>) -> bool {
         let mut request = Inbound { method: Method::GET, interim: None, ..like.clone() };
         request.headers.remove(RANGE);
         request.headers.remove(IF_RANGE);
@@ -90,12 +92,27 @@ impl Proxy {
                 self.store.lookup(&request.query(), Company::Wait { like: None }, recalled)
         {
             self.spawn_fetch(request, claim);
+            return true;
         }
+        false
     }
 
     fn spawn_fetch(self: &Arc<Self>, request: Inbound, claim: Claim) {
         let proxy = self.clone();
         tokio::spawn(async move { drop(proxy.fetch(&request, claim, true).await) });
+    }
+
+    fn describe(
+        &self,
+        request: &Inbound,
+        status: StatusCode,
+        headers: &HeaderMap,
+        storable: &Storable,
+        loopback_only: bool,
+    ) -> Description {
+        let mut description = Description::new(status, headers, storable, loopback_only);
+        description.weight = self.route(request).cost_multiplier.unwrap_or(1.0);
+        description
     }
 
     /// Stores a full answer if it may be, and otherwise lets the waiters go.
@@ -121,7 +138,7 @@ impl Proxy {
             Ok(_) if request.method == Method::HEAD => Refusal::Head,
             Ok(_) if part.as_ref().is_some_and(|&(_, length)| !self.store.could_hold(length)) => Refusal::TooLarge,
             Ok(_) if part.is_some() && !is_whole => Refusal::Partial,
-            Ok(storable) => return self.fill(claim, answer, status_of_whole, &storable),
+            Ok(storable) => return self.fill(request, claim, answer, status_of_whole, &storable),
         };
 
         if storable::is_outage(status) {
@@ -139,9 +156,16 @@ impl Proxy {
         Fetched::Unstored(Box::new(answer), refusal)
     }
 
-    fn fill(&self, claim: Claim, mut answer: Answer, status: StatusCode, storable: &Storable) -> Fetched {
+    fn fill(
+        &self,
+        request: &Inbound,
+        claim: Claim,
+        mut answer: Answer,
+        status: StatusCode,
+        storable: &Storable,
+    ) -> Fetched {
         let part = (status != answer.head.status).then(|| answer.head.headers.remove(CONTENT_RANGE)).flatten();
-        let description = Description::new(status, &answer.head.headers, storable, answer.loopback_only);
+        let description = self.describe(request, status, &answer.head.headers, storable, answer.loopback_only);
         let cost = answer.body.took();
         match Fill::start(claim, description, answer.body.size_hint().exact(), cost) {
             Ok((fill, reader)) => {
@@ -187,7 +211,11 @@ impl Proxy {
                     storable.variant = stale.description.variant.clone();
                 }
                 let loopback_only = answer.loopback_only || stale.description.loopback_only;
-                claim.refresh(stale, Description::new(status, &headers, &storable, loopback_only), answer.body.took());
+                claim.refresh(
+                    stale,
+                    self.describe(request, status, &headers, &storable, loopback_only),
+                    answer.body.took(),
+                );
                 None
             }
             Err(refusal) => {
@@ -215,7 +243,7 @@ impl Proxy {
     ) -> Result<Storable, Refusal> {
         storable::assess(
             &Exchange { request: &request.headers, demands: &request.demands, status, response, timing },
-            &self.rules,
+            &Rules { lifetimes: self.route(request).lifetimes, ..self.rules },
         )
     }
 

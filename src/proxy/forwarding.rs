@@ -1,20 +1,23 @@
 //! What changes in a request on its way to the origin, and in the answer on its way back.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, DATE, EXPECT, FORWARDED, HOST, TE, UPGRADE, VIA};
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, Version};
 use hyper::body::{Body as _, Incoming};
 use hyper::upgrade::OnUpgrade;
+use smallvec::SmallVec;
 
 use super::Proxy;
 use super::inbound::Inbound;
 use crate::access::{Network, is_loopback};
-use crate::config::OriginHost;
 use crate::failure::{Cause, Failure};
+use crate::routes::OriginHost;
 use crate::semantics::fields::{append_member, split_at, value};
 use crate::semantics::target::{Scheme, Url};
 use crate::semantics::{date, hop_by_hop};
+use crate::telemetry::Count;
 use crate::upstream::{Answer, InterimSink, Outbound, Reach};
 use crate::window::Lineage;
 
@@ -24,26 +27,59 @@ const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host")
 const SURROGATE_CAPABILITY: HeaderName = HeaderName::from_static("surrogate-capability");
 
 impl Proxy {
-    /// Where a request is sent, and on whose say.
-    pub(super) fn destination<'a>(&'a self, request: &'a Inbound) -> (&'a Url, Reach) {
-        match &self.origin {
-            Some(origin) => (origin, Reach::Operator),
-            None if is_loopback(request.client) => (&request.url, Reach::LoopbackClient),
-            None => (&request.url, Reach::RemoteClient),
+    /// Where a request may be sent, best first, and on whose say.
+    pub(super) fn destinations<'a>(&'a self, request: &'a Inbound) -> (&'a [Url], Reach) {
+        match request.routing.origins {
+            Some(route) => (&self.routes.all()[route].origins, Reach::Operator),
+            None => (std::slice::from_ref(&request.url), reach_of(request.client)),
         }
     }
 
-    pub(super) fn outbound<'a>(&'a self, request: &'a Inbound) -> Result<Outbound<'a>, Failure> {
-        let (site, reach) = self.destination(request);
+    /// Sends a request, as `adjust` leaves it, to the first of its origins that is in working order.
+    pub(super) async fn forward(
+        &self,
+        request: &Inbound,
+        mut body: Option<Incoming>,
+        adjust: impl Fn(&mut Outbound<'_>),
+    ) -> Result<Answer, Failure> {
+        let (sites, reach) = self.destinations(request);
+        let mut order: SmallVec<[_; 2]> = sites.iter().collect();
+        if order.len() > 1 {
+            order.sort_by_cached_key(|site| self.upstream.is_down(site));
+        }
+        let (had_body, mut order) = (body.is_some(), order.into_iter().peekable());
+        while let Some(site) = order.next() {
+            let mut outbound = self.outbound(request, site, reach)?;
+            adjust(&mut outbound);
+            let outcome = self.upstream.send(outbound, &mut body).await;
+            let (has_failed, is_unsent) = match &outcome {
+                Ok(answer) => (matches!(answer.head.status.as_u16(), 502..=504), false),
+                Err(failure) => {
+                    (failure.cause.is_origins(), failure.cause.is_unconnected() && body.is_some() == had_body)
+                }
+            };
+            if has_failed && sites.len() > 1 {
+                self.upstream.mark_down(site);
+            }
+            if !(has_failed && order.peek().is_some() && (is_unsent || (request.method.is_idempotent() && !had_body))) {
+                return outcome.map(|answer| self.received(answer));
+            }
+            self.metrics.add(Count::Failovers, 1);
+        }
+        Err(Cause::NoRoute.because("the route has no origin"))
+    }
+
+    fn outbound<'a>(&self, request: &Inbound, site: &'a Url, reach: Reach) -> Result<Outbound<'a>, Failure> {
         let mut headers = HeaderMap::with_capacity(request.headers.len() + 8);
         headers.insert(HOST, value(self.host_for(request, site).to_owned()));
         for (name, value) in request.headers.iter().filter(|&(name, _)| name != HOST) {
             headers.append(name, value.clone());
         }
         append_member(&mut headers, VIA, self.via(request.version));
-        if self.origin.is_some() {
+        if self.is_reverse {
             self.describe_client(request, &mut headers);
         }
+        self.route(request).request_headers.set_in(&mut headers);
         if let Some(protocol) = &request.upgrade {
             headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
             headers.insert(UPGRADE, protocol.clone());
@@ -69,6 +105,7 @@ impl Proxy {
             extensions,
             lineage: Lineage::of(request.url.as_str()),
             waiters: None,
+            speculative: request.speculative,
             owner: authenticates_connection(&request.headers).then_some(request.connection),
             interim: request
                 .interim
@@ -77,9 +114,8 @@ impl Proxy {
         })
     }
 
-    /// Sends a request, and leaves its answer with end-to-end fields only.
-    pub(super) async fn forward(&self, outbound: Outbound<'_>, body: Option<Incoming>) -> Result<Answer, Failure> {
-        let mut answer = self.upstream.send(outbound, body).await?;
+    /// Leaves an answer with end-to-end fields only.
+    fn received(&self, mut answer: Answer) -> Answer {
         let headers = &mut answer.head.headers;
         let protocol = answer.upgraded.as_ref().and_then(|_| headers.get(UPGRADE).cloned());
         hop_by_hop::strip(headers);
@@ -98,11 +134,12 @@ impl Proxy {
             headers.insert(DATE, date::format(answer.timing.received));
         }
         append_member(headers, VIA, self.via(answer.head.version));
-        Ok(answer)
+        answer
     }
 
     fn host_for<'a>(&'a self, request: &'a Inbound, site: &'a Url) -> &'a str {
-        match &self.origin_host {
+        match &self.routes.all()[request.routing.origins.unwrap_or(request.routing.rules)].origin_host {
+            _ if !self.is_reverse => request.url.authority(),
             OriginHost::Auto if site.scheme() == Scheme::Https => site.authority(),
             OriginHost::Auto | OriginHost::Client => request.url.authority(),
             OriginHost::Origin => site.authority(),
@@ -144,4 +181,8 @@ impl Proxy {
 fn authenticates_connection(request: &HeaderMap) -> bool {
     let mut schemes = request.get_all(AUTHORIZATION).into_iter().map(|value| split_at(value.as_bytes(), b' ').0);
     schemes.any(|scheme| scheme.eq_ignore_ascii_case(b"ntlm") || scheme.eq_ignore_ascii_case(b"negotiate"))
+}
+
+pub(super) fn reach_of(client: IpAddr) -> Reach {
+    if is_loopback(client) { Reach::LoopbackClient } else { Reach::RemoteClient }
 }

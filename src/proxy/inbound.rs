@@ -11,6 +11,7 @@ use super::{Client, Proxy};
 use crate::access::{Network, is_loopback};
 use crate::clock::Timestamp;
 use crate::failure::{Cause, Failure};
+use crate::routes::Routing;
 use crate::semantics::fields::{has_member, joined, members, value};
 use crate::semantics::target::{Scheme, Url};
 use crate::semantics::{Demands, conditional, hop_by_hop};
@@ -20,7 +21,11 @@ use crate::store::Query;
 pub(super) struct Inbound {
     pub method: Method,
     pub version: Version,
+    /// As its route leaves it.
     pub url: Url,
+    pub routing: Routing,
+    /// A prefetch, which no client has asked for.
+    pub speculative: bool,
     /// `OPTIONS *`
     pub about_the_server: bool,
     /// End-to-end fields only.
@@ -84,7 +89,15 @@ impl Proxy {
         if version == Version::HTTP_2 && headers.get_all(COOKIE).iter().nth(1).is_some() {
             headers.insert(COOKIE, value(joined(&headers, COOKIE, b"; ")));
         }
+        let routing = self.routes.find(&url);
+        if self.is_reverse && routing.origins.is_none() {
+            return Err(Cause::NoRoute.because("no site is served here under that name and path"));
+        }
+        let route = &self.routes.all()[routing.rules];
+        route.trim_request(&mut headers);
         Ok(Inbound {
+            routing,
+            speculative: false,
             about_the_server: uri.path() == "*",
             demands: Demands::of(&headers),
             client: client.address,
@@ -94,7 +107,7 @@ impl Proxy {
             arrived: self.clock.timestamp(),
             method,
             version,
-            url,
+            url: route.rewrite_url(url),
             headers,
             extensions,
             upgrade,
@@ -125,13 +138,37 @@ impl Proxy {
         }
         let malformed = || bad("the request's host must be a name or an address, with at most a port");
 
-        if let Some(origin) = &self.origin {
-            if is_tunnel {
-                return Err(Cause::MethodNotAllowed.because("a reverse proxy opens no tunnels"));
+        if is_tunnel && (self.is_reverse || client.intercepted.is_some()) {
+            return Err(Cause::MethodNotAllowed.because("no tunnel can be opened from here"));
+        }
+        if let Some(site) = &client.intercepted {
+            let url = Url::new(Scheme::Https, target_host.or(host).unwrap_or(site.authority()), path)
+                .ok_or_else(malformed)?;
+            if url.site() != site.site() {
+                return Err(Cause::Misdirected.because(format_args!("this connection is to {}", site.authority())));
             }
-            let authority = target_host.or(host).or((version == Version::HTTP_10).then(|| origin.authority()));
-            let authority = authority.ok_or_else(|| bad("the request has no Host"))?;
-            return Url::new(self.scheme_seen_by(client, headers), authority, path).ok_or_else(malformed);
+            return self.upstream.check_name(&url).map(|()| url);
+        }
+        if self.is_reverse {
+            let any_origin = || {
+                self.routes
+                    .all()
+                    .iter()
+                    .rev()
+                    .find_map(|route| route.origins.first())
+                    .filter(|_| version == Version::HTTP_10)
+            };
+            let authority = target_host
+                .or(host)
+                .or_else(|| any_origin().map(Url::authority))
+                .ok_or_else(|| bad("the request has no Host"))?;
+            // That is how `tenure warm` asks for the HTTPS side of a site.
+            let named = uri
+                .scheme_str()
+                .filter(|_| version != Version::HTTP_2 && is_loopback(client.address))
+                .and_then(Scheme::parse);
+            return Url::new(named.unwrap_or_else(|| self.scheme_seen_by(client, headers)), authority, path)
+                .ok_or_else(malformed);
         }
 
         let authority = target_host

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use http::header::COOKIE;
 use http::{HeaderMap, Method, StatusCode};
 
 use super::fetch::Fetched;
@@ -17,7 +16,7 @@ use crate::semantics::cache_status::{CacheStatus, Forward};
 use crate::semantics::range::{self, Selection};
 use crate::semantics::storable::is_outage;
 use crate::store::{Claim, Company, Flight, Landing, Lookup, Object, Recalled};
-use crate::telemetry::{Count, Outcome};
+use crate::telemetry::Outcome;
 
 /// How many other fetches a request waits for in vain before it goes on its own.
 const MOST_WAITS: u32 = 2;
@@ -43,7 +42,7 @@ impl Proxy {
         let recalled = self.store.recall(&query).await;
         if let Some(Recalled { object, .. }) = recalled.as_ref().filter(|recalled| query.finds_fresh(&recalled.object))
         {
-            self.metrics.add_time(Count::CostSaved, object.fetch_time());
+            self.store.count_hit(object, self.clock.uptime());
             return present::hit(request, object, self.clock.timestamp(), HeaderMap::new(), Some("disk"));
         }
         if request.demands.only_if_cached {
@@ -121,10 +120,10 @@ impl Proxy {
             return answered(self.while_revalidating(request, stale));
         }
         flight.waiters.fetch_add(1, Relaxed);
-        self.upstream.count_follower(self.destination(request).0);
+        self.upstream.count_follower(self.destinations(request).0.first());
         let why = if stale.is_some() { Forward::Stale } else { Forward::UriMiss };
         // It may be a long poll, in which each user is waiting for a different answer.
-        let is_personal = stale.is_none() && (request.demands.authorized || request.headers.contains_key(COOKIE));
+        let is_personal = stale.is_none() && (request.demands.authorized || request.demands.has_cookies);
         let patience = if is_personal { self.personal_patience } else { Duration::MAX };
         let Ok(landing) = tokio::time::timeout(patience, flight.landing()).await else { return Waited::GoAlone };
         match landing {

@@ -10,12 +10,13 @@ mod inbound;
 mod interim;
 mod miss;
 mod multipart;
+mod pac;
 mod pass;
+mod prefetch;
 mod present;
 mod purge;
 mod reply;
 
-use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -26,13 +27,15 @@ use hyper::body::{Body as _, Incoming};
 
 pub(crate) use body::Body;
 pub(crate) use interim::Interim;
-pub(crate) use reply::{Reply, Report, Tunnel};
+pub(crate) use reply::{FarEnd, Reply, Report, Tunnel};
 
 use self::inbound::Inbound;
-use crate::access::Network;
+use self::prefetch::Readers;
+use crate::access::{HostPattern, Network};
 use crate::clock::Clock;
-use crate::config::{OriginHost, Settings};
-use crate::semantics::storable::{Rules, SURROGATE_CONTROL};
+use crate::config::Settings;
+use crate::routes::{Route, Routes};
+use crate::semantics::storable::{Lifetimes, Rules, SURROGATE_CONTROL};
 use crate::semantics::target::{Scheme, Url};
 use crate::store::Store;
 use crate::telemetry::Metrics;
@@ -42,26 +45,46 @@ use crate::upstream::Upstream;
 #[derive(Clone)]
 pub(crate) struct Client {
     /// No other connection has the same.
-    id: u64,
+    pub id: u64,
     pub address: IpAddr,
     pub scheme: Scheme,
     /// Where 1xx answers go, on a connection that can carry them.
     pub interim: Option<Arc<Interim>>,
+    /// The site that this connection is an opened tunnel to. Its requests can be for no other.
+    pub intercepted: Option<Url>,
 }
 
 impl Client {
-    pub fn new(address: IpAddr, scheme: Scheme, interim: Option<Arc<Interim>>) -> Self {
+    pub fn new(address: IpAddr, scheme: Scheme) -> Self {
         static CONNECTIONS: AtomicU64 = AtomicU64::new(0);
-        Self { id: CONNECTIONS.fetch_add(1, Ordering::Relaxed), address, scheme, interim }
+        Self { id: CONNECTIONS.fetch_add(1, Ordering::Relaxed), address, scheme, interim: None, intercepted: None }
+    }
+}
+
+/// What outlasts a reload.
+#[derive(Clone)]
+pub(crate) struct Core {
+    pub store: Arc<Store>,
+    pub clock: Clock,
+    pub metrics: Arc<Metrics>,
+    /// Our name in `Via`. Each process has its own, so that a chain of proxies is not a loop.
+    pseudonym: String,
+}
+
+impl Core {
+    pub fn new(store: Arc<Store>, clock: Clock, metrics: Arc<Metrics>) -> Self {
+        Self { store, clock, metrics, pseudonym: format!("tenure-{:08x}", fastrand::u32(..)) }
     }
 }
 
 pub(crate) struct Proxy {
     store: Arc<Store>,
     upstream: Arc<Upstream>,
-    /// Set in reverse mode.
-    origin: Option<Url>,
-    origin_host: OriginHost,
+    is_reverse: bool,
+    routes: Routes,
+    /// One for each route.
+    readers: Vec<Readers>,
+    intercept: Vec<HostPattern>,
     trusted_proxies: Vec<Network>,
     purge_clients: Vec<Network>,
     rules: Rules,
@@ -69,35 +92,32 @@ pub(crate) struct Proxy {
     grace: u32,
     /// How long a request with credentials waits for the head of another's answer.
     personal_patience: Duration,
-    /// Our name in `Via`. Each process has its own, so that a chain of proxies is not a loop.
     pseudonym: String,
     clock: Clock,
     metrics: Arc<Metrics>,
 }
 
 impl Proxy {
-    pub fn new(
-        settings: &Settings,
-        store: Arc<Store>,
-        upstream: Arc<Upstream>,
-        clock: Clock,
-        metrics: Arc<Metrics>,
-    ) -> Self {
+    pub fn new(settings: &Settings, core: &Core, upstream: Arc<Upstream>) -> Self {
+        let (Core { store, clock, metrics, pseudonym }, routes) = (core.clone(), settings.route_table());
         Self {
             store,
             upstream,
-            origin: settings.origin.as_ref().map(|origin| origin.0.clone()),
-            origin_host: settings.origin_host.clone(),
+            is_reverse: settings.is_reverse(),
+            readers: routes.all().iter().map(|_| Readers::default()).collect(),
+            routes,
+            intercept: settings.intercept.clone(),
             trusted_proxies: settings.trusted_proxies.clone(),
             purge_clients: settings.purge_clients.clone(),
             rules: Rules {
                 surrogate: settings.is_reverse(),
                 cookies: settings.set_cookie,
                 heuristic_limit: settings.heuristic_limit.as_secs() as u32,
+                lifetimes: Lifetimes::NONE,
             },
             grace: settings.stale_if_unreachable.as_secs() as u32,
             personal_patience: settings.slot_lease.0,
-            pseudonym: format!("tenure-{:08x}", RandomState::new().hash_one(0) as u32),
+            pseudonym,
             clock,
             metrics,
         }
@@ -111,16 +131,20 @@ impl Proxy {
             Err(failure) => return Reply::failure(&failure, None),
         };
         let body = (!body.is_end_stream()).then_some(body);
-        let bypass = pass::reason(&request, body.is_some());
+        let bypass = pass::reason(&request, self.route(&request), body.is_some());
 
         if bypass.is_none()
             && let Some(object) = self.store.find(&request.query()).filter(|object| request.query().finds_fresh(object))
         {
             self.store.count_hit(&object, uptime);
             // Unless they will be looked at again, the request's fields make way for the response's.
-            let mut fields = if request.is_plain() { std::mem::take(&mut request.headers) } else { HeaderMap::new() };
+            let is_done_with = request.is_plain() && self.route(&request).paginated.is_none();
+            let mut fields = if is_done_with { std::mem::take(&mut request.headers) } else { HeaderMap::new() };
             fields.clear();
-            return self.finish(present::hit(&request, &object, request.arrived, fields, None), request.url);
+            let mut reply = present::hit(&request, &object, request.arrived, fields, None);
+            self.finish(&request, &mut reply);
+            reply.report.url = Some(request.url);
+            return reply;
         }
         // Boxed, so that a hit does not carry the state of a miss.
         Box::pin(self.handle_slowly(Arc::new(request), body, bypass)).await
@@ -141,18 +165,33 @@ impl Proxy {
                 None => self.miss(&request).await,
             }
         };
-        let reply = match &request.interim {
+        let mut reply = match &request.interim {
             Some(exchange) => exchange.alongside(answering).await,
             None => answering.await,
         };
-        self.finish(reply, request.url.clone())
+        self.finish(&request, &mut reply);
+        reply.report.url = Some(request.url.clone());
+        reply
     }
 
-    fn finish(&self, mut reply: Reply, url: Url) -> Reply {
-        if self.rules.surrogate {
-            reply.response.headers_mut().remove(SURROGATE_CONTROL);
+    fn route(&self, request: &Inbound) -> &Route {
+        &self.routes.all()[request.routing.rules]
+    }
+
+    /// What is done to every answer on its way out. None of it changes what is stored.
+    fn finish(self: &Arc<Self>, request: &Inbound, reply: &mut Reply) {
+        let route = self.route(request);
+        if let Some(parameter) = &route.paginated {
+            self.consider_prefetch(request, parameter, reply);
         }
-        reply.report.url = Some(url);
-        reply
+        let headers = reply.response.headers_mut();
+        if self.is_reverse {
+            headers.remove(SURROGATE_CONTROL);
+        }
+        // A rule that sets a long lifetime for browsers must not set it on our own error page.
+        if reply.report.failed.is_none() {
+            route.response_headers.remove_from(headers);
+            route.response_headers.set_in(headers);
+        }
     }
 }

@@ -1,5 +1,6 @@
 //! Requests that the store cannot answer: unsafe methods, uploads, upgrades and tunnels.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::header::{CONTENT_LOCATION, LOCATION, MAX_FORWARDS};
@@ -8,8 +9,12 @@ use hyper::body::{Body as _, Incoming};
 use hyper::upgrade::OnUpgrade;
 
 use super::fetch::Fetched;
+use super::forwarding::reach_of;
 use super::inbound::Inbound;
-use super::{Body, Proxy, Reply, Tunnel, present};
+use super::{Body, FarEnd, Proxy, Reply, Tunnel, present};
+use crate::access::HostPattern;
+use crate::failure::Failure;
+use crate::routes::Route;
 use crate::semantics::cache_status::{CacheStatus, Forward};
 use crate::semantics::fields::number;
 use crate::semantics::target::Url;
@@ -17,13 +22,13 @@ use crate::semantics::{Refusal, conditional};
 use crate::store::{Company, Lookup};
 use crate::stream::Stream;
 use crate::telemetry::Outcome;
-use crate::upstream::Answer;
+use crate::upstream::{Answer, Outbound};
 
 #[derive(Clone, Copy)]
 pub(super) struct Bypass(Forward, Refusal);
 
 /// Why the store is not even consulted.
-pub(super) fn reason(request: &Inbound, has_body: bool) -> Option<Bypass> {
+pub(super) fn reason(request: &Inbound, route: &Route, has_body: bool) -> Option<Bypass> {
     Some(match request.method {
         Method::GET | Method::HEAD if request.upgrade.is_some() => Bypass(Forward::Bypass, Refusal::Upgrade),
         // The body is not in the key, and the origin may act on it.
@@ -31,6 +36,7 @@ pub(super) fn reason(request: &Inbound, has_body: bool) -> Option<Bypass> {
         Method::GET | Method::HEAD if conditional::is_for_the_origin(&request.headers) => {
             Bypass(Forward::Request, Refusal::Precondition)
         }
+        Method::GET | Method::HEAD if route.bypass => Bypass(Forward::Bypass, Refusal::Rule),
         Method::GET | Method::HEAD => return None,
         _ => Bypass(Forward::Method, Refusal::Method),
     })
@@ -56,19 +62,21 @@ impl Proxy {
             let status = CacheStatus { detail: Some("max-forwards"), ..CacheStatus::default() };
             return Reply::new(Response::new(Body::EMPTY), Outcome::Local, status);
         }
-        let forwarded = async {
-            let mut outbound = self.outbound(request)?;
+        let count_down = |outbound: &mut Outbound<'_>| {
             if let Some(hops) = hops_left {
                 outbound.headers.insert(MAX_FORWARDS, (hops - 1).into());
             }
-            self.forward(outbound, body).await
         };
-        let mut answer = match forwarded.await {
+        let mut answer = match self.forward(request, body, count_down).await {
             Ok(answer) => answer,
             Err(failure) => return Reply::failure(&failure, Some(why)),
         };
         if let Some(origin) = answer.upgraded.take() {
-            return tunnel(request, present::response(answer.head.status, answer.head.headers, Body::EMPTY), origin);
+            return tunnel(
+                request,
+                present::response(answer.head.status, answer.head.headers, Body::EMPTY),
+                FarEnd::Origin(origin),
+            );
         }
         if !request.method.is_safe() && (answer.head.status.is_success() || answer.head.status.is_redirection()) {
             self.invalidate(&request.url, &answer.head.headers);
@@ -85,11 +93,19 @@ impl Proxy {
     }
 
     pub(super) async fn connect(&self, request: &Inbound) -> Reply {
-        let (to, reach) = self.destination(request);
-        match self.upstream.tunnel(to, reach).await {
-            Ok(origin) => tunnel(request, Response::new(Body::EMPTY), origin),
+        // It is answered before any origin is asked, so what is stored can be had while that is away.
+        if HostPattern::any(&self.intercept, request.url.bare_host(), None) {
+            return tunnel(request, Response::new(Body::EMPTY), FarEnd::Intercepted(request.url.clone()));
+        }
+        match self.dial(&request.url, request.client).await {
+            Ok(origin) => tunnel(request, Response::new(Body::EMPTY), FarEnd::Origin(origin)),
             Err(failure) => Reply::failure(&failure, Some(Forward::Method)),
         }
+    }
+
+    /// A raw connection on behalf of `client`.
+    pub async fn dial(&self, to: &Url, client: IpAddr) -> Result<Stream, Failure> {
+        self.upstream.tunnel(to, reach_of(client)).await
     }
 
     /// Streams an answer to the one client that asked, at that client's pace.
@@ -118,7 +134,7 @@ impl Proxy {
     fn invalidate(&self, url: &Url, response: &HeaderMap) {
         let named = [LOCATION, CONTENT_LOCATION].map(|name| located(url, response, name));
         for url in named.iter().flatten().filter(|other| other.authority() == url.authority()).chain([url]) {
-            self.store.invalidate(url);
+            self.store.invalidate(&self.routes.key_for(url.clone()));
         }
     }
 
@@ -126,6 +142,7 @@ impl Proxy {
     fn answers_later_gets(&self, request: &Inbound, answer: &Answer) -> bool {
         let Answer { head, timing, .. } = answer;
         request.method == Method::POST
+            && !self.route(request).bypass
             && head.status == StatusCode::OK
             && !conditional::is_conditional(&request.headers)
             && located(&request.url, &head.headers, CONTENT_LOCATION).as_ref() == Some(&request.url)
@@ -137,10 +154,10 @@ fn located(base: &Url, response: &HeaderMap, name: HeaderName) -> Option<Url> {
     base.join(response.get(name)?.to_str().ok()?)
 }
 
-fn tunnel(request: &Inbound, response: Response<Body>, origin: Stream) -> Reply {
+fn tunnel(request: &Inbound, response: Response<Body>, far_end: FarEnd) -> Reply {
     let why = if request.method == Method::CONNECT { Forward::Method } else { Forward::Bypass };
     let mut reply =
         Reply::new(response, Outcome::Tunnel, CacheStatus { detail: Some("tunnel"), ..CacheStatus::forwarded(why) });
-    reply.tunnel = request.extensions.get::<OnUpgrade>().cloned().map(|client| Box::new(Tunnel { client, origin }));
+    reply.tunnel = request.extensions.get::<OnUpgrade>().cloned().map(|client| Box::new(Tunnel { client, far_end }));
     reply
 }

@@ -36,7 +36,13 @@ pub(crate) struct Report {
 
 pub(crate) struct Tunnel {
     pub client: OnUpgrade,
-    pub origin: Stream,
+    pub far_end: FarEnd,
+}
+
+pub(crate) enum FarEnd {
+    Origin(Stream),
+    /// The server is to stand in for this site.
+    Intercepted(Url),
 }
 
 impl Reply {

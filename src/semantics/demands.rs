@@ -1,7 +1,7 @@
 //! What a request asks of a cache (RFC 9111 §5.2.1).
 
 use http::HeaderMap;
-use http::header::{AUTHORIZATION, CACHE_CONTROL, PRAGMA};
+use http::header::{AUTHORIZATION, CACHE_CONTROL, COOKIE, PRAGMA};
 
 use super::fields::{delta_seconds, has_member, members, split_at, unquote};
 
@@ -16,11 +16,16 @@ pub(crate) struct Demands {
     pub only_if_cached: bool,
     /// The request carries credentials for the origin.
     pub authorized: bool,
+    pub has_cookies: bool,
 }
 
 impl Demands {
     pub fn of(headers: &HeaderMap) -> Self {
-        let mut demands = Self { authorized: headers.contains_key(AUTHORIZATION), ..Self::default() };
+        let mut demands = Self {
+            authorized: headers.contains_key(AUTHORIZATION),
+            has_cookies: headers.contains_key(COOKIE),
+            ..Self::default()
+        };
         if !headers.contains_key(CACHE_CONTROL) {
             // RFC 9111 §5.4
             demands.no_cache = has_member(headers, PRAGMA, "no-cache");

@@ -31,6 +31,8 @@ pub(crate) struct Freshness {
     pub has_validator: bool,
     /// It was stale already when it was asked for, so no fetch of it can serve a waiter.
     pub stale_on_arrival: bool,
+    /// Its lifetime is the operator's, and holds only for requests without cookies or credentials.
+    pub anonymous_only: bool,
 }
 
 impl Freshness {
@@ -85,7 +87,14 @@ impl Freshness {
         [self.lifetime, self.stale_while_revalidate, self.stale_if_error]
             .into_iter()
             .for_each(|seconds| out.put_u32(seconds));
-        let flags = [self.never_stale, self.immutable, self.shareable, self.has_validator, self.stale_on_arrival];
+        let flags = [
+            self.never_stale,
+            self.immutable,
+            self.shareable,
+            self.has_validator,
+            self.stale_on_arrival,
+            self.anonymous_only,
+        ];
         out.put_u8(flags.into_iter().rev().fold(0, |bits, flag| bits << 1 | u8::from(flag)));
     }
 
@@ -93,7 +102,7 @@ impl Freshness {
         let mut fields = input.split_off(..21)?;
         let (born, [lifetime, stale_while_revalidate, stale_if_error]) =
             (Timestamp(fields.get_i64()), [(); 3].map(|()| fields.get_u32()));
-        let [never_stale, immutable, shareable, has_validator, stale_on_arrival] =
+        let [never_stale, immutable, shareable, has_validator, stale_on_arrival, anonymous_only] =
             std::array::from_fn(|bit| fields[0] >> bit & 1 == 1);
         Some(Self {
             born,
@@ -105,6 +114,7 @@ impl Freshness {
             shareable,
             has_validator,
             stale_on_arrival,
+            anonymous_only,
         })
     }
 

@@ -19,7 +19,7 @@ pub fn strip(headers: &mut HeaderMap) {
     }
 }
 
-fn is_standard(name: &HeaderName) -> bool {
+pub fn is_standard(name: &HeaderName) -> bool {
     matches!(*name, CONNECTION | TE | TRANSFER_ENCODING | UPGRADE | PROXY_AUTHENTICATE | PROXY_AUTHORIZATION)
         || matches!(name.as_str(), "keep-alive" | "proxy-connection" | "proxy-authentication-info" | "http2-settings")
 }

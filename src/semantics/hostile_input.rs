@@ -54,7 +54,7 @@ proptest! {
         let (demands, status) = (Demands::of(&request), StatusCode::OK);
         let timing = Timing { sent: now, received: now };
         let exchange = Exchange { request: &request, demands: &demands, status, response: &response, timing };
-        let rules = Rules { surrogate, cookies: CookieRule::Strip, heuristic_limit: 60 };
+        let rules = Rules { surrogate, cookies: CookieRule::Strip, heuristic_limit: 60, lifetimes: storable::Lifetimes { forced: surrogate.then_some(9), ..storable::Lifetimes::NONE } };
         if let Ok(storable) = storable::assess(&exchange, &rules) {
             prop_assert!(storable.variant.matches(&request), "a response suits the request that it answered");
             storable.variant.matches(&response);

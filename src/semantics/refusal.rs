@@ -5,6 +5,7 @@ use crate::labels::labels;
 labels! {
     pub(crate) enum Refusal {
         Method = "method",
+        Rule = "rule",
         Head = "head",
         RequestBody = "request-body",
         RequestNoStore = "request-no-store",

@@ -22,12 +22,28 @@ pub enum CookieRule {
     Store,
 }
 
+/// The operator's say on lifetimes, in seconds.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Lifetimes {
+    /// For an answer that states none.
+    pub default: Option<u32>,
+    /// Whatever the answer states, short of `private` and `no-store`.
+    pub forced: Option<u32>,
+    pub cap: Option<u32>,
+    pub stale_on_error: Option<u32>,
+}
+
+impl Lifetimes {
+    pub const NONE: Self = Self { default: None, forced: None, cap: None, stale_on_error: None };
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Rules {
     /// This cache acts for the origin, so fields aimed at CDNs are aimed at it.
     pub surrogate: bool,
     pub cookies: CookieRule,
     pub heuristic_limit: u32,
+    pub lifetimes: Lifetimes,
 }
 
 /// A request and the head of its answer.
@@ -57,10 +73,10 @@ impl Storable {
 
 pub fn assess(exchange: &Exchange<'_>, rules: &Rules) -> Result<Storable, Refusal> {
     let &Exchange { request, demands, status, response, timing } = exchange;
-    let directives = Directives::of(response, rules.surrogate);
+    let mut directives = Directives::of(response, rules.surrogate);
     let shareable = directives.public || directives.must_revalidate || directives.s_maxage.is_some();
-    let sets_cookie =
-        rules.cookies != CookieRule::Store && COOKIE_FIELDS.iter().any(|name| response.contains_key(name));
+    let has_cookie_field = COOKIE_FIELDS.iter().any(|name| response.contains_key(name));
+    let sets_cookie = has_cookie_field && rules.cookies != CookieRule::Store;
     let refuse = |condition: bool, refusal: Refusal| if condition { Err(refusal) } else { Ok(()) };
 
     refuse(demands.no_store, Refusal::RequestNoStore)?;
@@ -84,17 +100,31 @@ pub fn assess(exchange: &Exchange<'_>, rules: &Rules) -> Result<Storable, Refusa
     refuse(sets_cookie && (rules.cookies == CookieRule::Refuse || !keeps), Refusal::SetCookie)?;
 
     let old_style_no_cache = !response.contains_key(CACHE_CONTROL) && has_member(response, PRAGMA, "no-cache");
+    let born = birth(response, timing);
+    // The origin has not said that this may be shared, so it is only if nothing about it is personal.
+    let is_impersonal = !demands.authorized
+        && !demands.has_cookies
+        && !has_cookie_field
+        && matches!(status.as_u16(), 200 | 203 | 204 | 301 | 308);
+    let states_nothing = explicit.is_none() && !directives.no_cache && !old_style_no_cache;
+    let imposed =
+        rules.lifetimes.forced.or(rules.lifetimes.default.filter(|_| states_nothing)).filter(|_| is_impersonal);
+    let said_no_cache = directives.no_cache;
+    directives.no_cache &= imposed.is_none();
+    directives.stale_if_error = directives.stale_if_error.max(rules.lifetimes.stale_on_error);
     let lifetime = match explicit {
+        _ if let Some(seconds) = imposed => seconds.saturating_add((timing.sent.millis_since(born) / 1000) as u32),
         _ if directives.no_cache => 0,
         Some(seconds) => seconds,
         None if old_style_no_cache => 0,
         None => heuristic_lifetime(response, timing, rules.heuristic_limit),
     };
+    let lifetime = lifetime.min(rules.lifetimes.cap.unwrap_or(u32::MAX));
+    let states_longer = !said_no_cache && explicit >= imposed;
     let (stale_while_revalidate, stale_if_error) = (directives.stale_while_revalidate, directives.stale_if_error);
     // §5.2.2.10: `s-maxage` implies `proxy-revalidate`. Origins that pair it with a stale
     // directive mean the latter, which §4.2.4 counts as explicit permission.
     let implied_revalidate = directives.s_maxage.is_some() && stale_while_revalidate.or(stale_if_error).is_none();
-    let born = birth(response, timing);
     let freshness = Freshness {
         born,
         stale_on_arrival: born.plus_seconds(lifetime.into()) <= timing.sent,
@@ -108,6 +138,7 @@ pub fn assess(exchange: &Exchange<'_>, rules: &Rules) -> Result<Storable, Refusa
             || (stale_if_error == Some(0) && stale_while_revalidate.is_none())
             || (lifetime == 0 && stale_while_revalidate.or(stale_if_error).is_none()),
         immutable: directives.immutable,
+        anonymous_only: imposed.is_some() && !states_longer,
         shareable,
         has_validator: status == StatusCode::OK
             && (response.contains_key(ETAG) || response.contains_key(LAST_MODIFIED)),
@@ -150,7 +181,8 @@ mod tests {
     use crate::clock::Timestamp;
     use crate::testing::fields;
 
-    const REVERSE: Rules = Rules { surrogate: true, cookies: CookieRule::Strip, heuristic_limit: 86_400 };
+    const REVERSE: Rules =
+        Rules { surrogate: true, cookies: CookieRule::Strip, heuristic_limit: 86_400, lifetimes: Lifetimes::NONE };
     const FORWARD: Rules = Rules { surrogate: false, ..REVERSE };
     const TEN_HOURS_AGO: &str = "last-modified: Sat, 10 Jan 1970 14:00:00 GMT";
 

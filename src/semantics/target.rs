@@ -84,7 +84,12 @@ impl Url {
 
     /// The path `/` on the same site.
     pub fn root(&self) -> Self {
-        Self { text: format!("{}/", self.site()), ..*self }
+        self.with_path("/")
+    }
+
+    /// `path_and_query` starts with `/`.
+    pub fn with_path(&self, path_and_query: &str) -> Self {
+        Self { text: [self.site(), path_and_query].concat(), ..*self }
     }
 
     pub fn as_str(&self) -> &str {
@@ -150,7 +155,7 @@ fn without_fragment(text: &str) -> &str {
     text.split('#').next().unwrap_or_default()
 }
 
-fn without_dot_segments(path: &str) -> String {
+pub fn without_dot_segments(path: &str) -> String {
     let mut kept = Vec::new();
     for segment in path.split('/').skip(1) {
         match segment {

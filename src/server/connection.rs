@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use http_body_util::BodyExt;
 use hyper::server::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
@@ -17,8 +18,9 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::either::Either;
 
+use super::generation::Generation;
 use super::limits::Permit;
-use super::socket::{Socket, Transport};
+use super::socket::{Decrypted, Socket, Transport};
 use super::watchdog::{Activity, Phase, Watchdog};
 use super::{Shared, layers};
 use crate::config::Settings;
@@ -57,11 +59,25 @@ impl Protocols {
     }
 }
 
-/// What the requests on one connection have in common.
+/// What the requests on one connection have in common, until a reload.
 pub(super) struct Session {
     pub shared: Arc<Shared>,
+    pub generation: Arc<Generation>,
     pub client: Client,
     pub activity: Arc<Activity>,
+}
+
+impl Session {
+    /// The same connection under the newest settings.
+    pub fn renewed(&self) -> Self {
+        let Self { shared, client, activity, .. } = self;
+        Self {
+            shared: shared.clone(),
+            generation: shared.generation.load_full(),
+            client: client.clone(),
+            activity: activity.clone(),
+        }
+    }
 }
 
 enum Ending {
@@ -71,17 +87,18 @@ enum Ending {
     Dismissed,
 }
 
-pub(super) fn start(shared: &Arc<Shared>, stream: TcpStream, address: IpAddr, acceptor: Option<TlsAcceptor>) {
-    shared.metrics.add(Count::Connections, 1);
-    match (shared.limits.admit(address), acceptor) {
+pub(super) fn start(shared: &Arc<Shared>, stream: TcpStream, client: Client) {
+    shared.core.metrics.add(Count::Connections, 1);
+    let acceptor = (client.scheme == Scheme::Https).then(|| shared.generation.load().acceptor.clone()).flatten();
+    match (shared.limits.admit(client.address), acceptor) {
         (Ok(permit), None) => {
-            drop(shared.tasks.spawn(serve_http1(shared.clone(), Either::Left(stream), address, Scheme::Http, permit)))
+            drop(shared.tasks.spawn(serve_http1(shared.clone(), client, Either::Left(stream), Some(permit))))
         }
         (Ok(permit), Some(acceptor)) => {
-            drop(shared.tasks.spawn(serve_tls(shared.clone(), acceptor, stream, address, permit)))
+            drop(shared.tasks.spawn(serve_tls(shared.clone(), client, acceptor, stream, permit)))
         }
         (Err(failure), acceptor) => {
-            shared.metrics.failure(failure.cause);
+            shared.core.metrics.failure(failure.cause);
             if let Some(turn) = shared.limits.turn_to_refuse() {
                 tokio::spawn(timeout(2 * LINGER_QUIET, async move {
                     match acceptor {
@@ -97,27 +114,35 @@ pub(super) fn start(shared: &Arc<Shared>, stream: TcpStream, address: IpAddr, ac
     }
 }
 
-async fn serve_tls(shared: Arc<Shared>, acceptor: TlsAcceptor, stream: TcpStream, address: IpAddr, permit: Permit) {
-    let handshake = Box::pin(timeout(shared.settings.head_timeout.0, acceptor.accept(Either::Left(stream))));
-    let stream = match shared.stopping.run_until_cancelled(handshake).await.map(|result| result?) {
-        Some(Ok(stream)) => stream,
-        Some(Err(error)) => return note_error(&shared, address, &error),
-        None => return,
-    };
-    let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-    let transport = Either::Right(Box::new(stream));
-    if is_http2 {
-        Box::pin(serve_http2(shared, transport, address, permit)).await;
-    } else {
-        Box::pin(serve_http1(shared, transport, address, Scheme::Https, permit)).await;
+async fn serve_tls(shared: Arc<Shared>, client: Client, acceptor: TlsAcceptor, stream: TcpStream, permit: Permit) {
+    let handshake =
+        Box::pin(timeout(shared.generation.load().settings.head_timeout.0, acceptor.accept(Either::Left(stream))));
+    match shared.stopping.run_until_cancelled(handshake).await.map(|result| Ok::<_, std::io::Error>(Box::new(result??)))
+    {
+        Some(Ok(stream)) => serve_decrypted(shared, client, stream, Some(permit)).await,
+        Some(Err(error)) => note_error(&shared, client.address, &error),
+        None => {}
     }
 }
 
-async fn serve_http1(shared: Arc<Shared>, transport: Transport, address: IpAddr, scheme: Scheme, permit: Permit) {
-    let client = Client::new(address, scheme, Some(Arc::default()));
-    let (session, socket) = open(shared, client, transport, permit, false);
+/// A connection inside a tunnel needs no permit of its own. It is boxed because it can be reached from itself.
+pub(super) fn serve_decrypted(
+    shared: Arc<Shared>,
+    client: Client,
+    stream: Decrypted,
+    permit: Option<Permit>,
+) -> BoxFuture<'static, ()> {
+    if stream.get_ref().1.alpn_protocol() == Some(b"h2") {
+        Box::pin(serve_http2(shared, client, Either::Right(stream), permit))
+    } else {
+        Box::pin(serve_http1(shared, client, Either::Right(stream), permit))
+    }
+}
+
+async fn serve_http1(shared: Arc<Shared>, client: Client, transport: Transport, permit: Option<Permit>) {
+    let (session, socket) = open(shared, Client { interim: Some(Arc::default()), ..client }, transport, permit, false);
     let service = TowerToHyperService::new(layers::stack(&session));
-    let mut connection = session.shared.protocols.http1.serve_connection(socket, service).with_upgrades();
+    let mut connection = session.generation.protocols.http1.serve_connection(socket, service).with_upgrades();
     let ending = supervise(&session, Pin::new(&mut connection), |connection| connection.graceful_shutdown()).await;
 
     // There are no parts if a tunnel has taken the socket.
@@ -125,12 +150,12 @@ async fn serve_http1(shared: Arc<Shared>, transport: Transport, address: IpAddr,
     match ending {
         Ending::Closed(Ok(())) => Box::pin(close_gently(socket)).await,
         Ending::Closed(Err(error)) if error.is_parse() => {
-            note_error(&session.shared, address, &error);
+            note_error(&session.shared, session.client.address, &error);
             Box::pin(close_gently(socket)).await;
         }
         Ending::TimedOut(Phase::ReadingHead) => {
             let failure = Cause::RequestTimeout.because("the request's head took too long to arrive");
-            session.shared.metrics.failure(failure.cause);
+            session.shared.core.metrics.failure(failure.cause);
             let _ = Box::pin(timeout(LINGER_QUIET, refuse(socket, &failure))).await;
         }
         Ending::TimedOut(Phase::Stalled) => socket.abort(),
@@ -139,12 +164,12 @@ async fn serve_http1(shared: Arc<Shared>, transport: Transport, address: IpAddr,
     }
 }
 
-async fn serve_http2(shared: Arc<Shared>, transport: Transport, address: IpAddr, permit: Permit) {
-    let (session, socket) = open(shared, Client::new(address, Scheme::Https, None), transport, permit, true);
+async fn serve_http2(shared: Arc<Shared>, client: Client, transport: Transport, permit: Option<Permit>) {
+    let (session, socket) = open(shared, client, transport, permit, true);
     let service = TowerToHyperService::new(layers::stack(&session));
-    let mut connection = pin!(session.shared.protocols.http2.serve_connection(socket, service));
+    let mut connection = pin!(session.generation.protocols.http2.serve_connection(socket, service));
     match supervise(&session, connection.as_mut(), |connection| connection.graceful_shutdown()).await {
-        Ending::Closed(Err(error)) => note_error(&session.shared, address, &error),
+        Ending::Closed(Err(error)) => note_error(&session.shared, session.client.address, &error),
         Ending::TimedOut(Phase::Idle) | Ending::Dismissed => {
             connection.as_mut().graceful_shutdown();
             let _ = timeout(GOAWAY_GRACE, connection).await;
@@ -157,12 +182,12 @@ fn open(
     shared: Arc<Shared>,
     client: Client,
     transport: Transport,
-    permit: Permit,
+    permit: Option<Permit>,
     multiplexed: bool,
 ) -> (Arc<Session>, TokioIo<Socket>) {
     let activity = Arc::new(Activity::new(multiplexed));
     let socket = Socket::new(transport, activity.clone(), client.interim.clone(), permit);
-    (Arc::new(Session { shared, client, activity }), TokioIo::new(socket))
+    (Arc::new(Session { generation: shared.generation.load_full(), shared, client, activity }), TokioIo::new(socket))
 }
 
 /// Drives a connection until it ends or overstays, and winds it down when the server stops.
@@ -171,8 +196,8 @@ async fn supervise<C: Future<Output = hyper::Result<()>>>(
     mut connection: Pin<&mut C>,
     wind_down: impl Fn(Pin<&mut C>),
 ) -> Ending {
-    let Session { shared, activity, .. } = session;
-    let mut watchdog = Watchdog::new(&shared.settings);
+    let Session { shared, generation, activity, .. } = session;
+    let mut watchdog = Watchdog::new(&generation.settings);
     // A token of its own, because polling one takes its lock.
     let mut stop = pin!(shared.stopping.child_token().cancelled_owned());
     let mut stopping = false;
@@ -218,6 +243,6 @@ async fn close_gently(mut stream: impl Duplex) {
 }
 
 fn note_error(shared: &Shared, client: IpAddr, error: &dyn std::error::Error) {
-    shared.metrics.add(Count::ConnectionErrors, 1);
+    shared.core.metrics.add(Count::ConnectionErrors, 1);
     tracing::debug!(%client, "connection failed: {error}");
 }

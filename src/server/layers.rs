@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use http::{Request, Response};
 use hyper::body::Incoming;
+use parking_lot::Mutex;
 use tower::{Service, ServiceBuilder, ServiceExt, service_fn};
 
 use super::connection::Session;
 use super::record::{Record, Recorded};
 use super::tunnel;
-use crate::failure::{Cause, Failure};
+use crate::failure::Cause;
 use crate::proxy::Reply;
 
 /// A service that answers every request.
@@ -33,13 +34,19 @@ struct Visit {
 }
 
 pub(super) fn stack(session: &Arc<Session>) -> impl Handler<Request<Incoming>, Response<Recorded>> + use<> {
-    let session = session.clone();
+    let current = Arc::new(Mutex::new(session.clone()));
     ServiceBuilder::new()
-        .map_request(move |request| Visit { request, arrived: session.shared.clock.uptime(), session: session.clone() })
+        .map_request(move |request| {
+            let mut session = current.lock();
+            if session.generation.is_retired() {
+                *session = Arc::new(session.renewed());
+            }
+            Visit { request, arrived: session.shared.core.clock.uptime(), session: session.clone() }
+        })
         .layer_fn(record)
         .layer_fn(admit)
         .service_fn(|Visit { request, session, arrived }| async move {
-            Ok(session.shared.proxy.handle(&session.client, request, arrived).await)
+            Ok(session.generation.proxy.handle(&session.client, request, arrived).await)
         })
 }
 
@@ -67,22 +74,36 @@ fn admit(inner: impl Handler<Visit, Reply>) -> impl Handler<Visit, Reply> {
     service_fn(move |visit: Visit| {
         let inner = inner.clone();
         async move {
-            match check_access(&visit.session, visit.request.headers()).await {
-                Ok(()) => inner.oneshot(visit).await,
-                Err(failure) => Ok(Reply::failure(&failure, None)),
+            match intervene(&visit.session, &visit.request).await {
+                None => inner.oneshot(visit).await,
+                Some(reply) => Ok(*reply),
             }
         }
     })
 }
 
-async fn check_access(Session { shared, client, .. }: &Session, headers: &http::HeaderMap) -> Result<(), Failure> {
-    if !shared.clients.admit(client.address) {
-        return Err(Cause::ClientDenied.because(format_args!("this proxy does not serve {}", client.address)));
-    }
-    match &shared.users {
-        Some(users) if !Box::pin(users.authenticate(headers)).await => {
-            Err(Cause::CredentialsNeeded.because("this proxy needs a valid user name and password"))
+/// The answer to a request that is not to reach the proxy.
+fn intervene<'a>(
+    session: &'a Session,
+    request: &'a Request<Incoming>,
+) -> impl Future<Output = Option<Box<Reply>>> + 'a {
+    let Session { generation, client, .. } = session;
+    let refusal = |failure| Some(Box::new(Reply::failure(&failure, None)));
+    let early = if generation.clients.admit(client.address) {
+        // Browsers fetch it before they know that there is a proxy to log in to.
+        generation.proxy.auto_config(client, request).map(Box::new)
+    } else {
+        refusal(Cause::ClientDenied.because(format_args!("this proxy does not serve {}", client.address)))
+    };
+    // Inside a tunnel, the CONNECT has proved it.
+    let (users, headers) =
+        (generation.users.as_ref().filter(|_| early.is_none() && client.intercepted.is_none()), request.headers());
+    async move {
+        match users {
+            Some(users) if !Box::pin(users.authenticate(headers)).await => {
+                refusal(Cause::CredentialsNeeded.because("this proxy needs a valid user name and password"))
+            }
+            _ => early,
         }
-        _ => Ok(()),
     }
 }

@@ -10,7 +10,6 @@ use rustix::io::Errno;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::Semaphore;
-use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use super::{Addresses, Shared, connection};
@@ -18,6 +17,8 @@ use crate::admin::Admin;
 use crate::config::Settings;
 use crate::error::{Context, Error};
 use crate::failure::Cause;
+use crate::proxy::Client;
+use crate::semantics::target::Scheme;
 
 const BACKLOG: u32 = 4096;
 /// The pause after a failed accept. With no descriptors left, trying again at once would spin.
@@ -56,17 +57,17 @@ impl Listeners {
         Addresses { plain: all(&self.plain), tls: all(&self.tls), admin: all(self.admin.as_slice()).pop() }
     }
 
-    pub fn serve(self, shared: &Arc<Shared>, acceptor: Option<TlsAcceptor>, admin: Admin, running: &CancellationToken) {
-        let plain = self.plain.into_iter().map(|listener| (listener, None));
-        for (listener, acceptor) in plain.chain(self.tls.into_iter().map(|listener| (listener, acceptor.clone()))) {
+    pub fn serve(self, shared: &Arc<Shared>, admin: Arc<Admin>, running: &CancellationToken) {
+        let plain = self.plain.into_iter().map(|listener| (listener, Scheme::Http));
+        for (listener, scheme) in plain.chain(self.tls.into_iter().map(|listener| (listener, Scheme::Https))) {
             let for_each = shared.clone();
             let accepting = accept_forever(listener, move |stream, client| {
-                connection::start(&for_each, stream, client, acceptor.clone())
+                connection::start(&for_each, stream, Client::new(client, scheme))
             });
             shared.tasks.spawn(shared.stopping.clone().run_until_cancelled_owned(accepting));
         }
         if let Some(listener) = self.admin {
-            let (admin, places) = (Arc::new(admin), Arc::new(Semaphore::new(MOST_ADMIN_CONNECTIONS)));
+            let places = Arc::new(Semaphore::new(MOST_ADMIN_CONNECTIONS));
             let accepting = accept_forever(listener, move |stream, client| {
                 if let Ok(place) = places.clone().try_acquire_owned() {
                     let serving = admin.clone().serve(stream, client);

@@ -1,6 +1,9 @@
 //! The server: listeners, TLS, access control, tunnels and shutdown, around a [`Proxy`].
 
+mod authority;
 mod connection;
+mod generation;
+mod intercept;
 mod layers;
 mod limits;
 mod listener;
@@ -13,30 +16,35 @@ mod watchdog;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use arc_swap::ArcSwap;
+use futures_util::future::OptionFuture;
+use parking_lot::Mutex;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
+pub(crate) use authority::Authority;
 pub(crate) use users::hash_password;
 
-use self::connection::Protocols;
+use self::generation::Generation;
 use self::limits::Limits;
 use self::listener::Listeners;
-use self::users::Users;
-use crate::access::Clients;
-use crate::admin::Admin;
+use crate::admin::{Admin, Control, SAMPLE_EVERY};
 use crate::clock::Clock;
 use crate::config::Settings;
 use crate::error::Error;
 use crate::policy::Catalog;
-use crate::proxy::Proxy;
+use crate::proxy::Core;
 use crate::store::Store;
 use crate::telemetry::{AccessLog, Metrics};
-use crate::upstream::{Connector, Upstream};
+use crate::throttle::Throttle;
 
+/// What the disk tier is given at a stop, beyond what is left of `shutdown_timeout`.
 const LAST_WRITES: Duration = Duration::from_millis(500);
-const TIDY_EVERY: Duration = Duration::from_secs(5);
+
+/// Reads the settings anew.
+type Source = Box<dyn Fn() -> Result<Settings, Error> + Send>;
 
 /// A running proxy. Dropping it starts the same stop as [`shutdown`](Self::shutdown), without waiting.
 pub struct Server {
@@ -51,6 +59,7 @@ pub struct ServerBuilder {
     settings: Settings,
     policies: Catalog,
     clock: Clock,
+    source: Option<Source>,
 }
 
 #[derive(Default)]
@@ -62,16 +71,14 @@ struct Addresses {
 
 /// What all connections have in common.
 struct Shared {
-    settings: Settings,
-    proxy: Arc<Proxy>,
-    store: Arc<Store>,
-    protocols: Protocols,
-    clients: Clients,
-    users: Option<Users>,
+    core: Core,
+    generation: ArcSwap<Generation>,
+    /// Locked for the length of a reload.
+    source: Mutex<Option<Source>>,
+    /// Our listeners that are not for clients.
+    reserved: Vec<SocketAddr>,
     limits: Limits,
-    access_log: Option<AccessLog>,
-    metrics: Arc<Metrics>,
-    clock: Clock,
+    distrust_warnings: Throttle,
     stopping: CancellationToken,
     /// The listeners, connections and tunnels that a stop waits for.
     tasks: TaskTracker,
@@ -80,7 +87,7 @@ struct Shared {
 impl Server {
     /// A server with the built-in policies and the system's clock.
     pub fn builder(settings: Settings) -> ServerBuilder {
-        ServerBuilder { settings, policies: Catalog::default(), clock: Clock::system() }
+        ServerBuilder { settings, policies: Catalog::default(), clock: Clock::system(), source: None }
     }
 
     /// Where it takes plain HTTP, with any port 0 replaced by the real one.
@@ -100,20 +107,23 @@ impl Server {
 
     /// Stops listening, and waits for the answers under way, at most for `shutdown_timeout`.
     pub async fn shutdown(self) {
-        let Shared { stopping, tasks, settings, access_log, store, .. } = &*self.shared;
-        let started = std::time::Instant::now();
+        let (Shared { stopping, tasks, core, .. }, started) = (&*self.shared, Instant::now());
+        let generation = self.shared.generation.load_full();
+        let patience = generation.settings.shutdown_timeout;
         stopping.cancel();
         tasks.close();
-        if tokio::time::timeout(settings.shutdown_timeout, tasks.wait()).await.is_err() {
+        if tokio::time::timeout(patience, tasks.wait()).await.is_err() {
             tracing::warn!("stopping with {} connections unfinished", tasks.len());
         }
-        let flushing_log = futures_util::future::OptionFuture::from(access_log.as_ref().map(AccessLog::flush));
-        // The disk gets what is left of the time, and a little even if none is.
-        let writing = tokio::time::timeout(
-            settings.shutdown_timeout.saturating_sub(started.elapsed()) + LAST_WRITES,
-            store.close(),
-        );
-        let _ = tokio::join!(flushing_log, writing);
+        let writing =
+            tokio::time::timeout(patience.saturating_sub(started.elapsed()) + LAST_WRITES, core.store.close());
+        let _ = tokio::join!(OptionFuture::from(generation.access_log.as_ref().map(AccessLog::flush)), writing);
+    }
+
+    /// Starts a reload. The log says what came of it.
+    pub(crate) fn reload(&self) {
+        let shared = self.shared.clone();
+        tokio::task::spawn_blocking(move || drop(shared.reload()));
     }
 }
 
@@ -128,63 +138,49 @@ impl ServerBuilder {
         Self { clock, ..self }
     }
 
+    /// Where a reload gets the settings from.
+    pub(crate) fn reloading_from(self, source: impl Fn() -> Result<Settings, Error> + Send + 'static) -> Self {
+        Self { source: Some(Box::new(source)), ..self }
+    }
+
     /// Loads all that the settings refer to, without listening or writing anything.
     pub(crate) fn check(&self) -> Result<(), Error> {
-        let settings = &self.settings;
-        settings.make_policy(&self.policies, settings.memory.0)?;
-        tls::acceptor(settings)?;
-        settings.proxy_users.as_deref().map(Users::load).transpose()?;
-        Connector::new(settings, Vec::new()).map(drop)
+        self.settings.make_policy(&self.policies, 0)?;
+        Generation::check(&self.settings)
     }
 
     /// Listens, and serves on the current tokio runtime until the [`Server`] is stopped or dropped.
     pub async fn start(self) -> Result<Server, Error> {
-        let Self { settings, policies, clock } = self;
-        let acceptor = tls::acceptor(&settings)?;
-        let users = settings.proxy_users.as_deref().map(Users::load).transpose()?;
+        self.check()?;
+        let Self { settings, policies, clock, source } = self;
         let listeners = Listeners::bind(&settings)?;
         let addresses = listeners.addresses();
-        let connector = Connector::new(&settings, addresses.admin.into_iter().collect())?;
-
+        let reserved: Vec<_> = addresses.admin.into_iter().collect();
         let metrics = Arc::<Metrics>::default();
-        let store = Arc::new(Store::open(&settings, &policies, clock.clone(), metrics.clone())?);
-        let upstream = Arc::new(Upstream::new(&settings, connector, clock.clone(), metrics.clone()));
+        let core =
+            Core::new(Arc::new(Store::open(&settings, &policies, clock.clone(), metrics.clone())?), clock, metrics);
         let running = CancellationToken::new();
         let shared = Arc::new(Shared {
-            proxy: Arc::new(Proxy::new(&settings, store.clone(), upstream.clone(), clock.clone(), metrics.clone())),
-            store: store.clone(),
-            protocols: Protocols::new(&settings),
-            clients: Clients {
-                allow: settings.allow_clients.clone(),
-                deny: settings.deny_clients.clone(),
-                public: settings.is_reverse(),
-            },
-            users,
             limits: Limits::new(&settings),
-            access_log: AccessLog::open(&settings.access_log, settings.access_log_format, &metrics)?,
-            metrics: metrics.clone(),
-            clock: clock.clone(),
+            generation: ArcSwap::from_pointee(Generation::new(settings, &core, &reserved, None)?),
+            core,
+            source: Mutex::new(source),
+            reserved,
+            distrust_warnings: Throttle::default(),
             stopping: running.child_token(),
             tasks: TaskTracker::new(),
-            settings,
         });
-        let admin = Admin {
-            policy: shared.settings.policy.clone(),
-            token: shared.settings.admin_token.clone(),
-            store,
-            upstream: upstream.clone(),
-            metrics,
-            clock,
-            open_connections: shared.limits.open(),
-            stopping: shared.stopping.clone(),
-        };
-        listeners.serve(&shared, acceptor, admin, &running);
-        tokio::spawn(running.clone().run_until_cancelled_owned(async move {
-            loop {
-                tokio::time::sleep(TIDY_EVERY).await;
-                upstream.tidy();
-            }
-        }));
+        let admin = Arc::new(Admin::new(shared.clone(), &shared.core, shared.limits.open(), shared.stopping.clone()));
+        listeners.serve(&shared, admin.clone(), &running);
+        tokio::spawn(running.clone().run_until_cancelled_owned(keep_house(shared.clone(), admin)));
         Ok(Server { shared, addresses, _running: running.drop_guard() })
+    }
+}
+
+async fn keep_house(shared: Arc<Shared>, admin: Arc<Admin>) {
+    loop {
+        admin.take_sample();
+        shared.upstream().tidy();
+        tokio::time::sleep(SAMPLE_EVERY).await;
     }
 }

@@ -15,7 +15,7 @@ use hyper::body::{Frame, SizeHint};
 
 use super::connection::Session;
 use crate::failure::Failure;
-use crate::proxy::{Body, Report};
+use crate::proxy::{Body, Core, Report};
 use crate::telemetry::{Entry, Outcome};
 
 /// The status that logs customarily show for a client that left before its answer.
@@ -37,7 +37,7 @@ impl Record {
         let asked =
             || Box::new((request.method().clone(), request.uri().clone(), request.headers().get(USER_AGENT).cloned()));
         Self {
-            asked: session.shared.access_log.is_some().then(asked),
+            asked: session.generation.access_log.is_some().then(asked),
             session,
             arrived,
             status: CLIENT_LEFT,
@@ -56,7 +56,7 @@ impl Record {
     pub fn answered(&mut self, status: StatusCode, report: Report) {
         // An origin's failure has been counted once, however many requests it failed.
         if let Some(cause) = report.failed.filter(|cause| !cause.is_origins()) {
-            self.session.shared.metrics.failure(cause);
+            self.session.shared.core.metrics.failure(cause);
         }
         (self.status, self.report) = (status.as_u16(), report);
     }
@@ -64,11 +64,14 @@ impl Record {
 
 impl Drop for Record {
     fn drop(&mut self) {
-        let Session { shared, client, activity } = &*self.session;
+        let Session { shared, generation, client, activity } = &*self.session;
+        let Core { clock, metrics, .. } = &shared.core;
         activity.close_request();
-        let took = shared.clock.uptime().saturating_sub(self.arrived);
-        shared.metrics.request(self.report.outcome, self.bytes, took);
-        let (Some(log), Some((method, target, agent))) = (&shared.access_log, self.asked.as_deref()) else { return };
+        let took = clock.uptime().saturating_sub(self.arrived);
+        metrics.request(self.report.outcome, self.bytes, took);
+        let (Some(log), Some((method, target, agent))) = (&generation.access_log, self.asked.as_deref()) else {
+            return;
+        };
         let unresolved;
         let url = match &self.report.url {
             Some(url) if method != Method::CONNECT => url.as_str(),
@@ -80,7 +83,7 @@ impl Drop for Record {
             }
         };
         log.record(&Entry {
-            time: shared.clock.now(),
+            time: clock.now(),
             client: client.address,
             method: method.as_str(),
             url,

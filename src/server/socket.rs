@@ -18,19 +18,25 @@ use super::watchdog::Activity;
 use crate::proxy::Interim;
 use crate::stream::Stream;
 
-/// Plain TCP, or TLS over TCP or over a tunnel.
-pub(super) type Transport = Either<TcpStream, Box<TlsStream<Either<TcpStream, Stream>>>>;
+/// TLS over TCP, or over a tunnel.
+pub(super) type Decrypted = Box<TlsStream<Either<TcpStream, Stream>>>;
+pub(super) type Transport = Either<TcpStream, Decrypted>;
 
 pub(super) struct Socket {
     transport: Transport,
     activity: Arc<Activity>,
     interim: Option<Arc<Interim>>,
     unwritten_interim: Bytes,
-    _permit: Permit,
+    _permit: Option<Permit>,
 }
 
 impl Socket {
-    pub fn new(transport: Transport, activity: Arc<Activity>, interim: Option<Arc<Interim>>, permit: Permit) -> Self {
+    pub fn new(
+        transport: Transport,
+        activity: Arc<Activity>,
+        interim: Option<Arc<Interim>>,
+        permit: Option<Permit>,
+    ) -> Self {
         Self { transport, activity, interim, unwritten_interim: Bytes::new(), _permit: permit }
     }
 

@@ -22,14 +22,17 @@ pub(super) fn acceptor(settings: &Settings) -> Result<Option<TlsAcceptor>, Error
         return Ok(None);
     }
     let pairs = settings.tls_cert.iter().zip(&settings.tls_key);
-    let certificates = Certificates(pairs.map(|(chain, key)| load(chain, key)).collect::<Result<_, _>>()?);
+    accepting(pairs.map(|(chain, key)| load(chain, key)).collect::<Result<_, _>>()?).map(Some)
+}
+
+pub(super) fn accepting(certificates: Vec<Arc<CertifiedKey>>) -> Result<TlsAcceptor, Error> {
     let mut config = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .context("cannot set up TLS")?
         .with_no_client_auth()
-        .with_cert_resolver(Arc::new(certificates));
+        .with_cert_resolver(Arc::new(Certificates(certificates)));
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
-    Ok(Some(Arc::new(config).into()))
+    Ok(Arc::new(config).into())
 }
 
 /// The same certificates without HTTP/2, for a connection that is only to be refused.

@@ -9,8 +9,10 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
+use super::intercept;
 use super::record::Record;
-use crate::proxy::Tunnel;
+use crate::proxy::{FarEnd, Tunnel};
+use crate::stream::Stream;
 
 /// A buffer starts small, since most tunnels idle, and doubles each time a read fills it.
 const BUFFER_BYTES: std::ops::RangeInclusive<usize> = 2 << 10..=128 << 10;
@@ -21,12 +23,17 @@ pub(super) fn start(tunnel: Tunnel, record: Record) {
     record.session.shared.tasks.clone().spawn(run(tunnel, record));
 }
 
-async fn run(tunnel: Tunnel, mut record: Record) {
+async fn run(tunnel: Tunnel, record: Record) {
     let Ok(client) = tunnel.client.await else { return };
-    let (from_client, to_client) = tokio::io::split(TokioIo::new(client));
-    let (from_origin, to_origin) = tokio::io::split(tunnel.origin);
-    let (shared, traffic) =
-        (&record.session.shared, Traffic { opened: Instant::now(), last_millis: AtomicU64::new(0) });
+    match tunnel.far_end {
+        FarEnd::Origin(origin) => carry_both_ways(Box::new(TokioIo::new(client)), origin, record).await,
+        FarEnd::Intercepted(site) => Box::pin(intercept::run(Box::new(TokioIo::new(client)), site, record)).await,
+    }
+}
+
+pub(super) async fn carry_both_ways(client: Stream, origin: Stream, mut record: Record) {
+    let ((from_client, to_client), (from_origin, to_origin)) = (tokio::io::split(client), tokio::io::split(origin));
+    let (session, traffic) = (&record.session, Traffic { opened: Instant::now(), last_millis: AtomicU64::new(0) });
     let mut uploaded = 0;
     let (up, down) = (
         carry(from_client, to_origin, &traffic, &mut uploaded),
@@ -34,8 +41,8 @@ async fn run(tunnel: Tunnel, mut record: Record) {
     );
     tokio::select! {
         _ = futures_util::future::try_join(up, down) => {}
-        () = traffic.quiet_for(shared.settings.tunnel_timeout.0) => {}
-        () = traffic.quiet_after(shared.stopping.child_token()) => {}
+        () = traffic.quiet_for(session.generation.settings.tunnel_timeout.0) => {}
+        () = traffic.quiet_after(session.shared.stopping.child_token()) => {}
     }
 }
 

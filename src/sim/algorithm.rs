@@ -48,13 +48,13 @@ impl<'a> Run<'a> {
     }
 
     pub fn cache<P: Policy + ?Sized>(&self, policy: Box<P>) -> Cache<P> {
-        Cache::new(policy, self.setup.capacity, self.trace.objects.len())
+        Cache::with_handles(policy, self.setup.capacity, vec![None; self.trace.objects.len()])
     }
 
     /// Returns whether it was a hit.
     pub fn serve<P: Policy + ?Sized>(&self, cache: &mut Cache<P>, request: &Request, misses: &mut Misses<'_>) -> bool {
         let now = request.now();
-let hit = cache.hit(request.object, now);
+        let hit = cache.hit(request.object, now);
         if !hit {
             misses.add(request);
             cache.store(request.object, &self.trace.object(request, self.model), now);

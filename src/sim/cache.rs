@@ -2,22 +2,49 @@
 
 use std::time::Duration;
 
+use foldhash::HashMap;
+
 use crate::policy::{Handle, Ledger, Object, Policy};
 
-pub(super) struct Cache<P: ?Sized = dyn Policy> {
+/// Finds residents by object number.
+pub(super) trait Handles {
+    fn get(&self, number: u32) -> Option<Handle>;
+    fn set(&mut self, number: u32, handle: Option<Handle>);
+}
+
+/// For a trace, whose objects are numbered from zero.
+impl Handles for Vec<Option<Handle>> {
+    fn get(&self, number: u32) -> Option<Handle> {
+        self[number as usize]
+    }
+
+    fn set(&mut self, number: u32, handle: Option<Handle>) {
+        self[number as usize] = handle;
+    }
+}
+
+impl Handles for HashMap<u32, Handle> {
+    fn get(&self, number: u32) -> Option<Handle> {
+        HashMap::get(self, &number).copied()
+    }
+
+    fn set(&mut self, number: u32, handle: Option<Handle>) {
+        match handle {
+            Some(handle) => self.insert(number, handle),
+            None => self.remove(&number),
+        };
+    }
+}
+
+pub(super) struct Cache<P: ?Sized = dyn Policy, H = Vec<Option<Handle>>> {
     ledger: Ledger<u32, P>,
-    /// By object number.
-    handles: Vec<Option<Handle>>,
+    handles: H,
     capacity: u64,
 }
 
-impl<P: Policy + ?Sized> Cache<P> {
-    pub fn new(policy: Box<P>, capacity: u64, objects: usize) -> Self {
-        Self {
-            capacity: capacity.saturating_sub(policy.side_table_bytes()),
-            ledger: Ledger::new(policy),
-            handles: vec![None; objects],
-        }
+impl<P: Policy + ?Sized, H: Handles> Cache<P, H> {
+    pub fn with_handles(policy: Box<P>, capacity: u64, handles: H) -> Self {
+        Self { capacity: capacity.saturating_sub(policy.side_table_bytes()), ledger: Ledger::new(policy), handles }
     }
 
     pub fn policy(&mut self) -> &mut P {
@@ -29,7 +56,7 @@ impl<P: Policy + ?Sized> Cache<P> {
     }
 
     pub fn holds(&self, number: u32) -> bool {
-        self.handles[number as usize].is_some()
+        self.handles.get(number).is_some()
     }
 
     /// Whether storing `size` more bytes would evict something.
@@ -39,7 +66,7 @@ impl<P: Policy + ?Sized> Cache<P> {
 
     /// Returns whether it was a hit.
     pub fn hit(&mut self, number: u32, now: Duration) -> bool {
-        self.handles[number as usize].is_some_and(|handle| self.ledger.hit(handle, now))
+        self.handles.get(number).is_some_and(|handle| self.ledger.hit(handle, now))
     }
 
     /// Evicts until there is room, and stores the object, as the live store does. One that is too
@@ -52,17 +79,17 @@ impl<P: Policy + ?Sized> Cache<P> {
         }
         while let bytes @ 1.. = missing(&self.ledger) {
             let Some((_, victim)) = self.ledger.evict(object, bytes, now) else { return };
-            self.handles[victim as usize] = None;
+            self.handles.set(victim, None);
         }
         while let Some((_, victim)) = self.ledger.evict_surplus(object, now) {
-            self.handles[victim as usize] = None;
+            self.handles.set(victim, None);
         }
-        self.handles[number as usize] = Some(self.ledger.insert(object, number, now));
+        self.handles.set(number, Some(self.ledger.insert(object, number, now)));
     }
 
     /// Keeps an object from being evicted, if it is resident, until the handle is given to [`unpin`](Self::unpin).
     pub fn pin(&mut self, number: u32) -> Option<Handle> {
-        self.handles[number as usize].inspect(|&handle| self.ledger.pin(handle))
+        self.handles.get(number).inspect(|&handle| self.ledger.pin(handle))
     }
 
     pub fn unpin(&mut self, handle: Handle) {

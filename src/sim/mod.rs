@@ -19,6 +19,7 @@ mod read;
 mod reorder;
 mod report;
 mod score;
+mod shadow;
 mod timed;
 mod trace;
 
@@ -30,6 +31,7 @@ pub(crate) use experiment::{Capacity, Experiment};
 pub(crate) use generate::poisson;
 pub(crate) use report::{Format, plot, render};
 pub use score::Score;
+pub(crate) use shadow::{Differences, Shadows};
 pub(crate) use timed::Timing;
 pub use trace::Trace;
 

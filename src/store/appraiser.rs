@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::Description;
 use crate::config::Settings;
 use crate::policy::{self, CostModel, Page};
 
@@ -23,8 +24,8 @@ impl Appraiser {
         Self { cost_model: settings.cost, page_parameter: settings.page_parameter.clone() }
     }
 
-    pub fn appraise(&self, key: &str, bytes: u64, fetch_time: Duration) -> policy::Object {
-        let cost = self.cost_model.cost(fetch_time.as_secs_f64(), bytes);
+    pub fn appraise(&self, key: &str, description: &Description, bytes: u64, fetch_time: Duration) -> policy::Object {
+        let cost = self.cost_model.cost(fetch_time.as_secs_f64(), bytes) * f64::from(description.weight);
         let page = self.page_parameter.as_ref().and_then(|parameter| Page::of(key, parameter));
         policy::Object { page, ..policy::Object::new(hash_key(key), bytes, cost) }
     }

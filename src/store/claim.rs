@@ -73,7 +73,7 @@ impl Claim {
     /// The object keeps the cost of its full fetch.
     pub fn refresh(self, stale: &Object, description: Description, took: Duration) {
         let Store { memory, disk, appraiser, metrics, .. } = &*self.store;
-        let appraisal = appraiser.appraise(&stale.key, stale.bytes(), stale.fetch_time());
+        let appraisal = appraiser.appraise(&stale.key, &description, stale.bytes(), stale.fetch_time());
         let charge = stale.handle.and_then(|_| memory.reserve(description.bytes(&stale.key), &appraisal).ok());
         metrics.add_time(Count::CostSaved, stale.fetch_time().saturating_sub(took));
         self.settle(stale.fetch_time());
@@ -98,13 +98,17 @@ impl Claim {
     /// Stores a complete object, unless it was purged on its way.
     pub(super) fn commit(&self, object: Object) {
         let Store { memory, disk, appraiser, uncacheable, .. } = &*self.store;
-        let appraisal = appraiser.appraise(&object.key, object.bytes(), object.fetch_time());
+        let appraisal = appraiser.appraise(&object.key, &object.description, object.bytes(), object.fetch_time());
         let mut residents = memory.lock();
         let followers = self.settle(object.fetch_time());
         if self.flight.is_void_for(&object.description) {
             return;
         }
         uncacheable.remove(self.mark);
+        // A changed object would have been fetched under any policy.
+        if self.stale.is_none() {
+            residents.observe(&object, object.arrived());
+        }
         let Some(stored) = residents.insert(object, &appraisal, self.stale.as_deref()) else { return };
         stored.handle.into_iter().cycle().take(followers as usize).for_each(|handle| residents.hit(handle));
         if let Some(disk) = disk {
@@ -113,11 +117,12 @@ impl Claim {
     }
 
     /// The same, for an object whose body has been written to `draft`.
-    pub(super) async fn commit_to_disk(&mut self, object: Object, draft: Draft) {
+    pub(super) async fn commit_to_disk(&mut self, object: Object, length: u64, draft: Draft) {
         self.discard_stale();
         self.settle(object.fetch_time());
         let committing = {
-            let _in_order = self.store.memory.lock();
+            let mut residents = self.store.memory.lock();
+            residents.observe(&object, length);
             if self.flight.is_void_for(&object.description) {
                 return;
             }

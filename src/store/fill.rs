@@ -61,7 +61,19 @@ impl Fill {
         claim.unpin();
         let (destination, credit) = match place(&claim, &description, length, took) {
             Ok(placed) => placed,
-            Err(refusal) => return Err((claim, refusal)),
+            Err(refusal) => {
+                if let (Refusal::NotAdmitted, Some(length)) = (refusal, length) {
+                    let declined = Object::new(
+                        claim.flight.key.clone(),
+                        0,
+                        description,
+                        Content::Small(bytes::Bytes::new()),
+                        took,
+                    );
+                    claim.store.memory.lock().observe(&declined, length);
+                }
+                return Err((claim, refusal));
+            }
         };
         let growing = Growing::new(length);
         let content = Content::Growing(growing.clone());
@@ -116,7 +128,7 @@ impl Fill {
             Destination::Memory => {
                 self.claim.commit(Object { charge: Some(self.credit.split(description.bytes(key))).into(), ..object })
             }
-            Destination::Disk(draft) => self.claim.commit_to_disk(object, *draft).await,
+            Destination::Disk(draft) => self.claim.commit_to_disk(object, self.written, *draft).await,
             Destination::Nowhere => _ = self.claim.settle(took),
         }
         self.end(|| Ok(took));
@@ -134,7 +146,7 @@ impl Fill {
 
     fn appraise(&self, length: u64, took: Duration) -> policy::Object {
         let Object { key, description, .. } = &*self.object;
-        self.claim.store.appraiser.appraise(key, description.bytes(key) + length, took)
+        self.claim.store.appraiser.appraise(key, description, description.bytes(key) + length, took)
     }
 
     fn grow_to(&mut self, written: u64, took: Duration) -> Result<(), Refusal> {
@@ -234,7 +246,7 @@ fn place(
         length if length > store.max_object => Err(Refusal::TooLarge),
         length => {
             let bytes = description.bytes(key) + length;
-            store.memory.reserve(bytes, &store.appraiser.appraise(key, bytes, took))
+            store.memory.reserve(bytes, &store.appraiser.appraise(key, description, bytes, took))
         }
     };
     match in_memory {

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::content::Content;
 use super::{Description, Object, Store, Target};
+use crate::sim::Differences;
 
 /// A page ends after looking at this many objects, even if few of them matched.
 const MOST_EXAMINED: usize = 20_000;
@@ -36,13 +36,14 @@ pub(crate) struct Listing {
     pub length: u64,
     pub fetch_time: Duration,
     pub description: Description,
+    /// Since it came into memory.
+    pub hits: u32,
 }
 
 impl Listing {
     fn of(object: &Arc<Object>) -> Self {
-        let (key, length, description) =
-            (object.key.to_string(), Content::arrived(&object.content), object.description.clone());
-        Self { key, tier: Tier::Memory, length, fetch_time: object.fetch_time(), description }
+        let (key, length, description) = (object.key.to_string(), object.arrived(), object.description.clone());
+        Self { key, tier: Tier::Memory, length, fetch_time: object.fetch_time(), description, hits: object.hits() }
     }
 }
 
@@ -52,6 +53,17 @@ impl Store {
             .into_iter()
             .chain(self.disk.iter().map(|disk| (Tier::Disk, disk.usage())))
             .collect()
+    }
+
+    /// The objects in memory that have saved the most, most first.
+    pub fn most_valuable(&self) -> Vec<Listing> {
+        let residents = self.memory.lock();
+        residents.insight().leaders().filter_map(|handle| residents.get(handle)).map(Listing::of).collect()
+    }
+
+    /// What other policies or sizes would have saved, and the tier that this is about.
+    pub fn estimates(&self) -> Option<(Tier, Differences)> {
+        self.memory.lock().insight().estimates()
     }
 
     /// Whether the disk tier has yet to read all that it held at the start.

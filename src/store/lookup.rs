@@ -28,7 +28,8 @@ impl Query<'_> {
         (self.loopback_client || !description.loopback_only)
             // What an anonymous client was told may not be what this one would be.
             && (!self.demands.authorized || description.freshness.shareable)
-            && description.variant.matches(self.headers)
+            && !(description.freshness.anonymous_only && (self.demands.has_cookies || self.demands.authorized))
+&& description.variant.matches(self.headers)
     }
 
     pub fn accepts(&self, object: &Object) -> bool {
@@ -138,6 +139,10 @@ impl Store {
             (false, true) => Lookup::Uncacheable(claim),
             (false, false) => Lookup::Absent { claim, other_variants: sibling.is_some() },
         }
+    }
+
+    pub fn has_on_disk(&self, key: &str) -> bool {
+        self.disk.as_ref().is_some_and(|disk| disk.may_hold(key))
     }
 
     /// Whether a body for this request is on its way into the store, fresh or not.

@@ -10,6 +10,7 @@ use smallvec::SmallVec;
 use super::budget::{Budget, Charge};
 use super::disk::Disk;
 use super::hits::Hits;
+use super::insight::Insight;
 use super::shelf::{Departure, Shelf};
 use super::{Description, Key, Object, Purge, Usage};
 use crate::clock::Clock;
@@ -37,6 +38,7 @@ pub(super) struct Memory {
 struct Books {
     shelf: Shelf<Arc<Object>>,
     drained_hits: Vec<(Duration, Handle)>,
+    insight: Insight,
 }
 
 impl Memory {
@@ -44,6 +46,7 @@ impl Memory {
         settings: &Settings,
         policy: Box<dyn Policy>,
         disk: Option<Disk>,
+        insight: Insight,
         clock: Clock,
         metrics: Arc<Metrics>,
     ) -> Self {
@@ -52,7 +55,7 @@ impl Memory {
         Self {
             index: DashMap::default(),
             _side_tables: budget.try_take(side_tables.min(budget.capacity())),
-            books: Mutex::new(Books { shelf: Shelf::new(policy, clock.clone()), drained_hits: Vec::new() }),
+            books: Mutex::new(Books { shelf: Shelf::new(policy, clock.clone()), drained_hits: Vec::new(), insight }),
             hits: Hits::default(),
             budget,
             max_variants: settings.max_variants.get() as usize,
@@ -68,10 +71,16 @@ impl Memory {
     }
 
     pub fn note_hit(&self, object: &Object, now: Duration) {
-        if object.handle.is_some_and(|handle| self.hits.note(handle, now))
-            && let Some(books) = self.books.try_lock()
-        {
-            Residents { memory: self, books }.apply_hits();
+        match object.handle {
+            Some(handle)
+                if self.hits.note(handle, now)
+                    && let Some(books) = self.books.try_lock() =>
+            {
+                Residents { memory: self, books }.apply_hits()
+            }
+            // It is being read from disk, beside which a lock is cheap.
+            None => self.lock().observe(object, object.arrived()),
+            Some(_) => {}
         }
     }
 
@@ -206,6 +215,23 @@ impl Residents<'_> {
         self.books.shelf.ledger.from(first).map(|(handle, object)| (handle.index(), object))
     }
 
+    /// Tells the shadow caches of a request that was no hit in memory, for a body of `length` bytes.
+    pub fn observe(&mut self, object: &Object, length: u64) {
+        self.books.insight.request(
+            object,
+            || object.description.bytes(&object.key) + length,
+            self.memory.clock.uptime(),
+        );
+    }
+
+    pub fn insight(&self) -> &Insight {
+        &self.books.insight
+    }
+
+    pub fn get(&self, handle: Handle) -> Option<&Arc<Object>> {
+        self.books.shelf.ledger.get(handle)
+    }
+
     pub fn hit(&mut self, handle: Handle) {
         self.books.shelf.ledger.hit(handle, self.memory.clock.uptime());
     }
@@ -220,13 +246,16 @@ impl Residents<'_> {
     }
 
     fn apply_hits(&mut self) {
-        let Books { shelf, drained_hits } = &mut *self.books;
+        let Books { shelf, drained_hits, insight } = &mut *self.books;
         self.memory.hits.drain_into(drained_hits);
         if let Some(disk) = self.memory.disk.as_ref().filter(|_| !drained_hits.is_empty()) {
-            disk.touch(drained_hits.iter().filter_map(|&(_, handle)| Some(&*shelf.ledger.get(handle)?.key)));
+            disk.touch(drained_hits.iter().filter_map(|&(_, handle)| Some(shelf.ledger.get(handle)?.key_hash)));
         }
         for (time, handle) in drained_hits.drain(..) {
             shelf.ledger.hit(handle, time);
+            if let Some(object) = shelf.ledger.get(handle) {
+                insight.hit(object, handle, time, |leader| shelf.ledger.get(leader).is_some());
+            }
         }
     }
 }

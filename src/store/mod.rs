@@ -16,6 +16,7 @@ mod flight;
 mod growing;
 mod head;
 mod hits;
+mod insight;
 mod inventory;
 mod lookup;
 mod memory;
@@ -44,6 +45,7 @@ pub(crate) use recall::Recalled;
 use self::appraiser::Appraiser;
 use self::disk::{Disk, Draft};
 use self::flight::Flights;
+use self::insight::Insight;
 use self::memory::Memory;
 use self::uncacheable::Uncacheable;
 use crate::clock::Clock;
@@ -51,6 +53,7 @@ use crate::config::Settings;
 use crate::error::Error;
 use crate::policy::Catalog;
 use crate::semantics::Refusal;
+use crate::sim::Shadows;
 use crate::telemetry::{Count, Metrics};
 
 type Key = Arc<str>;
@@ -75,8 +78,19 @@ impl Store {
         let open_disk =
             |path| Disk::open(path, settings, policy(settings.disk_size.0)?, clock.clone(), metrics.clone());
         let disk = settings.disk.as_deref().map(open_disk).transpose()?;
+        let (tier, capacity) =
+            if disk.is_some() { (Tier::Disk, settings.disk_size.0) } else { (Tier::Memory, settings.memory.0) };
+        let shadows = settings.estimates.then(|| Shadows::new(capacity, policy)).transpose()?;
+        let insight = Insight::new(shadows.map(|shadows| (tier, shadows)), Appraiser::new(settings));
         Ok(Self {
-            memory: Memory::new(settings, policy(settings.memory.0)?, disk.clone(), clock.clone(), metrics.clone()),
+            memory: Memory::new(
+                settings,
+                policy(settings.memory.0)?,
+                disk.clone(),
+                insight,
+                clock.clone(),
+                metrics.clone(),
+            ),
             disk,
             flights: Flights::default(),
             uncacheable: Uncacheable::default(),

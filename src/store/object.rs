@@ -1,6 +1,7 @@
 //! One stored response. It never changes: a revalidation makes a new one around the same body.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::{Buf, BufMut};
@@ -9,6 +10,7 @@ use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
 
 use super::Key;
+use super::appraiser::hash_key;
 use super::budget::Charge;
 use super::content::{Content, Reader};
 use super::head::PackedHead;
@@ -34,6 +36,8 @@ pub(crate) struct Description {
     pub variant: Variant,
     /// It came from an address that only loopback clients may reach.
     pub loopback_only: bool,
+    /// What the policy multiplies its cost by.
+    pub weight: f32,
     /// Hashed, and sorted.
     pub(super) tags: Box<[u64]>,
     pub(super) head: PackedHead,
@@ -47,6 +51,7 @@ impl Description {
             freshness: storable.freshness,
             variant: storable.variant.clone(),
             loopback_only,
+            weight: 1.0,
             tags: tags::hashes(headers),
             head: PackedHead::new(shared),
         }
@@ -71,6 +76,7 @@ impl Description {
         out.put_u32(self.tags.len() as u32);
         self.tags.iter().for_each(|&tag| out.put_u64(tag));
         put_text(out, self.head.as_bytes());
+        out.put_f32(self.weight);
     }
 
     pub(super) fn decode(input: &mut &[u8]) -> Option<Self> {
@@ -81,6 +87,7 @@ impl Description {
             variant: Variant::decode(input)?,
             tags: (0..input.try_get_u32().ok()?).map(|_| input.try_get_u64().ok()).collect::<Option<_>>()?,
             head: PackedHead::from_bytes(get_text(input)?)?,
+            weight: input.try_get_f32().ok()?,
         })
     }
 
@@ -105,6 +112,9 @@ impl Description {
 pub(crate) struct Object {
     pub description: Description,
     pub(super) key: Key,
+    pub(super) key_hash: u64,
+    /// Counted when the policy hears of them.
+    pub(super) hits: AtomicU32,
     pub(super) content: Content,
     pub(super) fetch_micros: u32,
     /// Orders responses by when they were asked for.
@@ -118,12 +128,33 @@ pub(crate) struct Object {
 impl Object {
     pub(super) fn new(key: Key, serial: u64, description: Description, content: Content, fetch_time: Duration) -> Self {
         let fetch_micros = fetch_time.as_micros().try_into().unwrap_or(u32::MAX);
-        Self { description, key, content, fetch_micros, serial, handle: None, charge: Mutex::default() }
+        Self {
+            description,
+            key_hash: hash_key(&key),
+            hits: AtomicU32::new(0),
+            key,
+            content,
+            fetch_micros,
+            serial,
+            handle: None,
+            charge: Mutex::default(),
+        }
     }
 
     /// The same body and identity, and not resident.
     pub(super) fn with_description(&self, description: Description) -> Self {
-        Self::new(self.key.clone(), self.serial, description, self.content.clone(), self.fetch_time())
+        let copy = Self::new(self.key.clone(), self.serial, description, self.content.clone(), self.fetch_time());
+        Self { hits: self.hits().into(), ..copy }
+    }
+
+    pub(super) fn hits(&self) -> u32 {
+        self.hits.load(Relaxed)
+    }
+
+    /// Only with the memory tier locked. Returns the new count.
+    pub(super) fn count_hit(&self) -> u32 {
+        self.hits.store(self.hits().saturating_add(1), Relaxed);
+        self.hits()
     }
 
     pub fn freshness(&self) -> &Freshness {

@@ -34,7 +34,7 @@ impl Store {
             Object::new(key, record.serial, record.description, Content::File(file.clone()), record.fetch_time);
 
         let (length, bytes) = (on_disk.arrived(), on_disk.bytes());
-        let appraisal = self.appraiser.appraise(query.key, bytes, record.fetch_time);
+        let appraisal = self.appraiser.appraise(query.key, &on_disk.description, bytes, record.fetch_time);
         let room =
             (is_first && length <= self.max_object).then(|| self.memory.reserve(bytes, &appraisal).ok()).flatten();
         let object = match room {

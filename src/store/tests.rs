@@ -43,7 +43,12 @@ fn start(
     };
     let (response, now) = (&fields("cache-control: max-age=60"), store.clock.timestamp());
     let (request, demands, timing) = (&HeaderMap::new(), &Demands::default(), Timing { sent: now, received: now });
-    let rules = Rules { surrogate: false, cookies: CookieRule::Strip, heuristic_limit: 0 };
+    let rules = Rules {
+        surrogate: false,
+        cookies: CookieRule::Strip,
+        heuristic_limit: 0,
+        lifetimes: storable::Lifetimes::NONE,
+    };
     let storable =
         storable::assess(&Exchange { request, demands, status: StatusCode::OK, response, timing }, &rules).unwrap();
     let description = Description::new(StatusCode::OK, response, &storable, loopback_only);

@@ -72,6 +72,7 @@ impl OriginBody {
         upstream.metrics.add_time(Count::CostPaid, self.took);
         upstream.metrics.observe_time(Spread::OriginTime, self.took);
         upstream.fetch_times.record(lineage, self.took);
+        origin.record_fetch(self.took, upstream.clock.uptime());
         match upload.as_ref().map_or(Some(Ok(())), Progress::end) {
             Some(Ok(())) if complete => origin.pool.put(connection),
             None if complete && let Some(upload) = upload.filter(|upload| !upload.is_refused()) => {

@@ -45,6 +45,8 @@ pub(crate) struct Outbound<'a> {
     pub interim: Option<InterimSink>,
     /// Names the client's connection, if the request authenticates the connection that it is sent on.
     pub owner: Option<u64>,
+    /// Nobody has asked for it yet, so it fails rather than wait for a slot.
+    pub speculative: bool,
 }
 
 impl Outbound<'_> {
@@ -75,16 +77,27 @@ enum Setback {
 }
 
 impl Upstream {
-    pub async fn send(self: &Arc<Self>, outbound: Outbound<'_>, body: Option<Incoming>) -> Result<Answer, Failure> {
+    /// `body` is left in place if no connection could be made.
+    pub async fn send(
+        self: &Arc<Self>,
+        outbound: Outbound<'_>,
+        body: &mut Option<Incoming>,
+    ) -> Result<Answer, Failure> {
         let site = outbound.site;
         self.exchange(outbound, body).await.inspect_err(|failure| self.report(site, failure))
     }
 
-    async fn exchange(self: &Arc<Self>, outbound: Outbound<'_>, body: Option<Incoming>) -> Result<Answer, Failure> {
+    async fn exchange(
+        self: &Arc<Self>,
+        outbound: Outbound<'_>,
+        body: &mut Option<Incoming>,
+    ) -> Result<Answer, Failure> {
         let origin = self.origin(outbound.site);
         let upgrading = outbound.headers.contains_key(UPGRADE);
         let is_brief = |body: &Incoming| body.size_hint().exact().is_some_and(|length| length <= LARGEST_QUEUED_UPLOAD);
-        let slot = if !upgrading && body.as_ref().is_none_or(is_brief) {
+        let slot = if outbound.speculative {
+            Some(origin.gate.enter_if_idle().ok_or_else(|| Cause::QueueFull.because("no slot is idle"))?)
+        } else if !upgrading && body.as_ref().is_none_or(is_brief) {
             Some(
                 origin
                     .gate
@@ -94,23 +107,22 @@ impl Upstream {
         } else {
             None
         };
+        let (mut connection, mut reused) = match origin.pool.take(&outbound, self.clock.uptime()) {
+            Some(pooled) => (pooled, true),
+            None => (Box::pin(self.connect(&origin, &outbound)).await?, false),
+        };
         let expects_continue = outbound.headers.contains_key(EXPECT);
-        let (upload, progress) = body.map(|body| Upload::new(body, expects_continue, self.timeouts.client)).unzip();
+        let (upload, progress) =
+            body.take().map(|body| Upload::new(body, expects_continue, self.timeouts.client)).unzip();
         let mut upload = upload.unwrap_or_default();
 
-        let mut pooled = origin.pool.take(&outbound, self.clock.uptime());
         let mut retried = false;
-        let (connection, mut response, started, sent) = loop {
-            let reused = pooled.is_some();
-            let mut connection = match pooled.take() {
-                Some(connection) => connection,
-                None => Box::pin(self.connect(&origin, &outbound)).await?,
-            };
+        let (mut response, started, sent) = loop {
             let (started, sent) = (self.clock.uptime(), self.clock.timestamp());
             // RFC 9112 §9.3.1: the origin may close an idle connection just as we write to it.
             let repeatable = reused && outbound.method.is_idempotent() && progress.is_none();
             upload = match self.attempt(&mut connection, &outbound, upload, progress.as_ref()).await {
-                Ok(response) => break (connection, response, started, sent),
+                Ok(response) => break (response, started, sent),
                 Err(Setback::Unsent(upload, _)) if reused => upload,
                 Err(Setback::Dropped(_)) if repeatable => Upload::default(),
                 Err(Setback::Refused(_)) if !retried && progress.is_none() => Upload::default(),
@@ -124,8 +136,9 @@ impl Upstream {
                     return Err(progress.and_then(|progress| progress.end()?.err()).unwrap_or(failure));
                 }
             };
-            retried = true;
             self.metrics.add(Count::OriginRetries, 1);
+            let reconnecting = Box::pin(self.connect(&origin, &outbound));
+            (connection, reused, retried) = (reconnecting.await?, false, true);
         };
 
         let mut took = self.clock.uptime().saturating_sub(started);

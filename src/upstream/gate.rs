@@ -21,7 +21,7 @@ const LONG_POLL_LEASE: Duration = Duration::from_millis(50);
 /// How often expired leases are looked for while anyone waits.
 const RECLAIM_EVERY: Duration = Duration::from_millis(50);
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(super) struct WindowSettings {
     reach: NonZeroU32,
     slots: NonZeroU32,
@@ -112,6 +112,19 @@ impl Gate {
             slot.shorten(LONG_POLL_LEASE);
         }
         Ok(slot)
+    }
+
+    /// Half the slots are kept for those who are really waiting.
+    pub fn has_idle_slot(&self) -> bool {
+        let load = self.load();
+        load.waiting == 0 && load.fetching < u64::from(self.settings.slots.get()).div_ceil(2)
+    }
+
+    /// A slot that nobody has to wait for.
+    pub fn enter_if_idle(&self) -> Option<Slot> {
+        let mut queue = self.queue.lock();
+        let now = queue.opened.elapsed();
+        queue.scheduler.try_lease(now).map(|ticket| Slot { queue: self.queue.clone(), ticket })
     }
 
     pub fn count_follower(&self) {

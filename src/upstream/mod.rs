@@ -11,7 +11,6 @@ mod upload;
 mod write_guard;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use dashmap::DashMap;
@@ -22,7 +21,7 @@ pub(crate) use exchange::{Answer, InterimSink, Outbound};
 pub(crate) use tls::{provider, read_certificates};
 
 use self::gate::WindowSettings;
-use self::origin::Origin;
+use self::origin::{Origin, OriginReport};
 use self::pool::Protocols;
 use crate::clock::Clock;
 use crate::config::Settings;
@@ -30,17 +29,20 @@ use crate::failure::{Cause, Failure};
 use crate::semantics::target::Url;
 use crate::stream::Stream;
 use crate::telemetry::{Count, Metrics};
+use crate::throttle::Throttle;
 use crate::window::FetchTimes;
+
+/// With more origins than this, those with no connection are forgotten at once.
+const MOST_IDLE_ORIGINS: usize = 1000;
 
 pub(crate) struct Upstream {
     connector: Connector,
     protocols: Protocols,
-    origins: DashMap<Box<str>, Arc<Origin>, foldhash::fast::RandomState>,
-    fetch_times: FetchTimes,
+    origins: Arc<DashMap<Box<str>, Arc<Origin>, foldhash::fast::RandomState>>,
+    fetch_times: Arc<FetchTimes>,
     window: WindowSettings,
     timeouts: Timeouts,
-    /// The second of uptime at which a failure may next be logged.
-    next_warning: AtomicU64,
+    warnings: Throttle,
     clock: Clock,
     metrics: Arc<Metrics>,
 }
@@ -63,18 +65,46 @@ impl Upstream {
         Self {
             connector,
             protocols: Protocols::new(settings),
-            origins: DashMap::default(),
-            fetch_times: FetchTimes::default(),
+            origins: Arc::default(),
+            fetch_times: Arc::default(),
             window: WindowSettings::new(settings),
             timeouts: Timeouts {
                 origin: settings.origin_timeout.0,
                 client: settings.client_timeout.0,
                 stream: settings.tunnel_timeout.0,
             },
-            next_warning: AtomicU64::new(0),
+            warnings: Throttle::default(),
             clock,
             metrics,
         }
+    }
+
+    /// Carries on from the one before a reload. Its connections were vetted by old rules, so they are not kept.
+    pub fn succeeding(self, previous: &Self) -> Self {
+        previous.origins.iter().for_each(|origin| origin.pool.clear());
+        let origins = if self.window == previous.window { previous.origins.clone() } else { self.origins };
+        Self { origins, fetch_times: previous.fetch_times.clone(), ..self }
+    }
+
+    /// Whether it has failed so recently that another origin should be tried first.
+    pub fn is_down(&self, site: &Url) -> bool {
+        self.origins.get(site.site()).is_some_and(|origin| origin.is_down(self.clock.uptime()))
+    }
+
+    pub fn mark_down(&self, site: &Url) {
+        self.origin(site).mark_down(self.clock.uptime());
+    }
+
+    pub fn has_idle_slot(&self, site: &Url) -> bool {
+        self.origins.get(site.site()).is_none_or(|origin| origin.gate.has_idle_slot())
+    }
+
+    /// The busiest first.
+    pub fn origin_reports(&self, most: usize) -> Vec<OriginReport> {
+        let mut reports: Vec<_> = self.origins.iter().map(|origin| origin.report()).collect();
+        reports.sort_by_key(|report| std::cmp::Reverse(report.requests + report.errors));
+        reports.truncate(most);
+        reports
     }
 
     /// Refuses a destination that can be refused by its name alone.
@@ -88,9 +118,9 @@ impl Upstream {
     }
 
     /// Gives a request that joined another's fetch its number in the origin's window.
-    pub fn count_follower(&self, site: &Url) {
+    pub fn count_follower(&self, site: Option<&Url>) {
         self.metrics.add(Count::WindowFollowers, 1);
-        if let Some(origin) = self.origins.get(site.site()) {
+        if let Some(origin) = site.and_then(|site| self.origins.get(site.site())) {
             origin.gate.count_follower();
         }
     }
@@ -105,7 +135,10 @@ impl Upstream {
     /// Closes old connections and forgets the origins that nobody is using.
     pub fn tidy(&self) {
         let now = self.clock.uptime();
-        self.origins.retain(|_, origin| origin.pool.retain_usable(now) || Arc::strong_count(origin) > 1);
+        let is_crowded = self.origins.len() > MOST_IDLE_ORIGINS;
+        self.origins.retain(|_, origin| {
+            origin.pool.retain_usable(now) || Arc::strong_count(origin) > 1 || (origin.is_recent(now) && !is_crowded)
+        });
     }
 
     fn origin(&self, site: &Url) -> Arc<Origin> {
@@ -119,8 +152,8 @@ impl Upstream {
     fn report(&self, site: &Url, failure: &Failure) {
         if failure.cause.is_origins() {
             self.metrics.failure(failure.cause);
-            let second = self.clock.uptime().as_secs();
-            if self.next_warning.fetch_max(second + 1, Relaxed) <= second {
+            self.origin(site).record_failure(self.clock.uptime());
+            if self.warnings.allows(self.clock.uptime()) {
                 tracing::warn!(origin = site.site(), "{failure}");
             }
         }

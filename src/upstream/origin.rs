@@ -1,17 +1,74 @@
 //! All that is kept for one scheme, host and port.
 
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
 use super::gate::{Gate, WindowSettings};
 use super::pool::Pool;
 use crate::semantics::target::Url;
+
+/// How long a failed origin is passed over, if its route has another.
+const DOWN_TIME: Duration = Duration::from_secs(10);
+/// How long the figures of an origin that is not being used are kept.
+const MEMORY: Duration = Duration::from_secs(600);
+/// About how many recent fetches its mean time reflects.
+const HORIZON: u64 = 100;
 
 pub(super) struct Origin {
     pub site: Url,
     pub gate: Gate,
     pub pool: Pool,
+    health: Mutex<Health>,
+}
+
+#[derive(Default)]
+struct Health {
+    requests: u64,
+    errors: u64,
+    mean_seconds: f64,
+    last_used: Duration,
+    down_until: Duration,
+}
+
+#[derive(serde::Serialize)]
+pub(crate) struct OriginReport {
+    origin: String,
+    pub requests: u64,
+    pub errors: u64,
+    mean_seconds: f64,
 }
 
 impl Origin {
     pub fn new(url: &Url, window: WindowSettings) -> Self {
-        Self { site: url.root(), gate: Gate::new(window), pool: Pool::default() }
+        Self { site: url.root(), gate: Gate::new(window), pool: Pool::default(), health: Mutex::default() }
+    }
+
+    pub fn record_fetch(&self, took: Duration, now: Duration) {
+        let mut health = self.health.lock();
+        (health.requests, health.last_used) = (health.requests + 1, now);
+        health.mean_seconds += (took.as_secs_f64() - health.mean_seconds) / health.requests.min(HORIZON) as f64;
+    }
+
+    pub fn record_failure(&self, now: Duration) {
+        let mut health = self.health.lock();
+        (health.errors, health.last_used) = (health.errors + 1, now);
+    }
+
+    pub fn mark_down(&self, now: Duration) {
+        self.health.lock().down_until = now + DOWN_TIME;
+    }
+
+    pub fn is_down(&self, now: Duration) -> bool {
+        now < self.health.lock().down_until
+    }
+
+    pub fn is_recent(&self, now: Duration) -> bool {
+        now < self.health.lock().last_used + MEMORY
+    }
+
+    pub fn report(&self) -> OriginReport {
+        let Health { requests, errors, mean_seconds, .. } = *self.health.lock();
+        OriginReport { origin: self.site.site().into(), requests, errors, mean_seconds }
     }
 }

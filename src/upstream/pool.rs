@@ -174,6 +174,10 @@ impl Pool {
         self.0.lock().retain(|other| !other.is_http2() || other.opened != connection.opened);
     }
 
+    pub fn clear(&self) {
+        self.0.lock().clear();
+    }
+
     /// Returns whether any connection is left.
     pub fn retain_usable(&self, now: Duration) -> bool {
         let mut pooled = self.0.lock();

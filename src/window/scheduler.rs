@@ -107,7 +107,11 @@ impl<B: Batch> Scheduler<B> {
         let mut unblocked: Vec<_> = self.window.blocked_by_oldest().map(Work::of).collect();
         unblocked.sort_by(|a, b| b.urgency().total_cmp(&a.urgency()));
         let add_if_it_helps = |sum: Work, next: Work| {
-            if next.urgency() > sum.urgency() { Work { waiters: sum.waiters + next.waiters, seconds: sum.seconds + next.seconds } } else { sum }
+            if next.urgency() > sum.urgency() {
+                Work { waiters: sum.waiters + next.waiters, seconds: sum.seconds + next.seconds }
+            } else {
+                sum
+            }
         };
         unblocked.into_iter().fold(Work::of(oldest), add_if_it_helps).urgency()
     }
@@ -168,7 +172,7 @@ mod tests {
     fn a_slot_goes_to_the_most_waiting_ended_per_unit_of_time() {
         let jobs = [(1, 100), (1, 10), (30, 100), (1, 100)];
         assert_eq!(order(64, &jobs), [2, 1, 0, 3]);
-        assert_eq!(order(2, &jobs), [1, 0, 2, 3]);
+        assert_eq!(order(2, &jobs), [0, 2, 1, 3], "the oldest makes way for the crowd");
         assert_eq!(order(1, &jobs), [0, 1, 2, 3]);
     }
 

@@ -11,7 +11,6 @@ use super::format::Record;
 use crate::clock::{Clock, Timestamp};
 use crate::policy::{self, Handle, Policy};
 use crate::semantics::{Refusal, Variant};
-use crate::store::appraiser::hash_key;
 use crate::store::budget::{Budget, Charge};
 use crate::store::shelf::{Shelf, Shelved};
 use crate::store::{Object, Usage};
@@ -30,7 +29,7 @@ pub(super) struct Identity {
 
 impl Identity {
     pub fn of(object: &Object) -> Self {
-        Self { key: hash_key(&object.key), variant: fingerprint(&object.description.variant), serial: object.serial }
+        Self { key: object.key_hash, variant: fingerprint(&object.description.variant), serial: object.serial }
     }
 }
 

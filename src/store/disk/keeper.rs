@@ -121,7 +121,7 @@ impl Keeper {
         let Some((mut record, size)) = self.read(name) else { return };
         let verdict = self.state.bans.lock().judge(&mut record);
         let bytes = self.state.index.lock().footprint(size);
-        let appraisal = self.state.appraiser.appraise(&record.key, bytes, record.fetch_time);
+        let appraisal = self.state.appraiser.appraise(&record.key, &record.description, bytes, record.fetch_time);
         // The budget may be smaller than it was.
         let Some(room) = (verdict != Verdict::Gone).then(|| self.reserve(bytes, &appraisal).ok()).flatten() else {
             return self.remove(name);
@@ -171,8 +171,12 @@ impl Keeper {
     fn store(&mut self, object: &Object) {
         let bytes = self.state.index.lock().footprint(object.bytes());
         let written = self.make_way_for(object).then(|| {
-            let room =
-                self.reserve(bytes, &self.state.appraiser.appraise(&object.key, bytes, object.fetch_time())).ok()?;
+            let room = self
+                .reserve(
+                    bytes,
+                    &self.state.appraiser.appraise(&object.key, &object.description, bytes, object.fetch_time()),
+                )
+                .ok()?;
             let file = self.check("create a file", Unfinished::create(&self.state))?;
             self.check("write a file", file.body.append(object.content.blocks()))?;
             Some((file, room))
@@ -188,7 +192,7 @@ impl Keeper {
         let record = Record::of(object, self.state.run, file.body.length(), file.body.checksums());
         let tail = record.encode(0);
         let bytes = self.state.index.lock().footprint(record.offset() + tail.len() as u64);
-        let appraisal = self.state.appraiser.appraise(&object.key, bytes, object.fetch_time());
+        let appraisal = self.state.appraiser.appraise(&object.key, &object.description, bytes, object.fetch_time());
         room.absorb(self.reserve(bytes.saturating_sub(room.bytes()), &appraisal).ok()?);
         self.check("write a file", file.body.write_tail(&tail))?;
 

@@ -35,7 +35,7 @@ impl Disk {
             {
                 let body = BodyFile::new(file, record.length, std::mem::take(&mut record.checksums));
                 body.owner.get_or_init(|| (self.clone(), name));
-                self.touch([query.key].into_iter());
+                self.touch([name.key].into_iter());
                 return Some((Record { serial: self.state.serial_of(&record), ..record }, Arc::new(body)));
             }
         }
@@ -71,7 +71,7 @@ impl Disk {
     /// It blocks.
     pub fn describe(&self, name: Name) -> Option<Listing> {
         let (Record { key, length, fetch_time, description, .. }, _) = self.look_patiently(name)?;
-        Some(Listing { key, tier: Tier::Disk, length, fetch_time, description })
+        Some(Listing { key, tier: Tier::Disk, length, fetch_time, description, hits: 0 })
     }
 
     fn look_patiently(&self, name: Name) -> Option<(Record, File)> {

@@ -151,10 +151,10 @@ impl Disk {
         self.is_scanning() || self.state.index.lock().variants(hash_key(key)).next().is_some()
     }
 
-    /// Tells the policy of hits.
-    pub fn touch<'a>(&self, keys: impl Iterator<Item = &'a str>) {
+    /// Tells the policy of hits, by key hash.
+    pub fn touch(&self, keys: impl Iterator<Item = u64>) {
         let (mut index, now) = (self.state.index.lock(), self.state.clock.uptime());
-        keys.for_each(|key| index.touch(hash_key(key), now));
+        keys.for_each(|key| index.touch(key, now));
     }
 
     /// Writes an object from memory, in place of `replaced`. If the disk is too far behind, it only

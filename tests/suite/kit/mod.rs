@@ -22,7 +22,7 @@ pub use binary::{Process, curl, run, tenure};
 pub use certificates::Authority;
 pub use client::{Answer, Client};
 pub use origin::{Exchange, Origin};
-pub use proxy::{Endpoint, Proxy};
+pub use proxy::{Endpoint, Proxy, START};
 
 pub const FRESH: &str = "cache-control: max-age=60";
 /// How long a test waits for something that should happen, before it fails.

@@ -11,7 +11,7 @@ use tokio::runtime::Runtime;
 use super::{Answer, Client, Origin, eventually};
 
 /// Thursday, 1 January 2026, 00:00:00 GMT
-const START: Duration = Duration::from_secs(1_767_225_600);
+pub const START: Duration = Duration::from_secs(1_767_225_600);
 
 /// A running proxy, as seen from outside.
 pub struct Endpoint {

@@ -7,6 +7,7 @@ use std::process::{Command, Stdio};
 use tempfile::TempDir;
 
 use super::command;
+use crate::intercept::Interception;
 use crate::kit::*;
 
 /// Serves the files under `root`, as a plain web server would.
@@ -15,7 +16,13 @@ pub fn file_server(root: &Path) -> Origin {
     Origin::scripted(move |exchange| {
         let path = exchange.target().split('?').next().unwrap().replace("%2b", "+");
         let path = if path.ends_with('/') { path + "index.html" } else { path };
-        let media_type = if path.ends_with(".html") { "text/html" } else { "application/octet-stream" };
+        let media_type = match path.rsplit('.').next() {
+            Some("html") => "text/html",
+            Some("css") => "text/css",
+            Some("js") => "text/javascript",
+            Some("svg") => "image/svg+xml",
+            _ => "application/octet-stream",
+        };
         let fields = format!("cache-control: max-age=600\netag: \"1\"\ncontent-type: {media_type}");
         match fs::read(root.join(&path[1..])) {
             Ok(_) if exchange.field("if-none-match") == "\"1\"" => exchange.reply(304, &fields, ""),
@@ -113,7 +120,7 @@ fn git_pushes_and_clones_with_proxy_authentication() {
 }
 
 /// A package index with one wheel, `demo`.
-pub fn package_index() -> TempDir {
+fn package_index() -> TempDir {
     let index = TempDir::new().unwrap();
     write(&index, "demo-1.0.dist-info/METADATA", "Metadata-Version: 2.1\nName: demo\nVersion: 1.0\n");
     write(&index, "demo-1.0.dist-info/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n");
@@ -123,12 +130,16 @@ pub fn package_index() -> TempDir {
 }
 
 /// Downloads `demo` into an empty folder, with no cache or settings of pip's own.
-pub fn pip_download(options: &str) {
+fn pip_download(options: &str) {
     let folder = TempDir::new().unwrap();
     let mut pip = Command::new("python3");
     pip.args("-m pip --isolated --disable-pip-version-check download --no-cache-dir demo".split(' '))
         .args(options.split(' '));
-    run(pip.env("PIP_CONFIG_FILE", "/dev/null").current_dir(&folder));
+    run(pip
+        .env_remove("REQUESTS_CA_BUNDLE")
+        .env_remove("CURL_CA_BUNDLE")
+        .env("PIP_CONFIG_FILE", "/dev/null")
+        .current_dir(&folder));
     assert!(folder.path().join("demo-1.0-py3-none-any.whl").exists());
 }
 
@@ -140,6 +151,18 @@ fn pip_revalidates_the_index_and_gets_the_wheel_from_the_store() {
     (0..2).for_each(|_| pip_download(&format!("--proxy {} --index-url {}", proxy.url(""), origin.url("/"))));
     proxy.await_metric(HITS, 1);
     assert_eq!(proxy.metric("requests_total{outcome=\"revalidated\"}"), 1.0);
+}
+
+#[test]
+#[ignore = "second tier: needs pip"]
+fn pip_gets_the_wheel_from_the_store_through_interception() {
+    let index = package_index();
+    let origin = file_server(index.path());
+    let site = Interception::of(&origin);
+    (0..2).for_each(|_| {
+        pip_download(&format!("--proxy {} --cert {} --index-url {}/", site.proxy.url(""), site.ca(), site.url))
+    });
+    site.proxy.await_metric(HITS, 1);
 }
 
 #[test]

@@ -27,12 +27,15 @@ fn a_full_disk_means_uncached_service_and_purges_that_still_hold() {
     let proxy = start();
     proxy.await_scan();
     fetch(&origin, &proxy, "/a", FRESH, pattern(200_000));
+    proxy.await_metric("disk_writes_total", 1);
     eventually("the journal to be empty", || {
         (std::fs::metadata(small.0.path().join("tenure.purges")).unwrap().len() == 0).then_some(())
     });
     assert!(std::fs::write(small.0.path().join("filler"), pattern(2 << 20)).is_err());
-    assert_eq!(proxy.ask_admin("POST /purge?url=/a").status, 200);
+    // This one frees nothing, so its line in the journal is sure to find no room.
+assert_eq!(proxy.ask_admin("POST /purge?url=/absent").status, 200);
     proxy.await_message("cannot write to the purge journal");
+assert_eq!(proxy.ask_admin("POST /purge?url=/a").status, 200);
     drop(proxy);
     assert!(!start().holds("/a"));
 }

@@ -1,5 +1,6 @@
 //! The second tier. A test here fails, and is not skipped, if a program that it needs is missing.
 
+mod browser;
 mod clients;
 mod docker;
 mod full_disk;

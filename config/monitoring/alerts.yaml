@@ -1,0 +1,31 @@
+groups:
+  - name: tenure
+    rules:
+      - alert: TenureOriginFailing
+        expr: sum by (instance) (rate(tenure_origin_errors_total[5m])) > 0.05 * sum by (instance) (rate(tenure_requests_total{outcome!="hit"}[5m]))
+        for: 5m
+        labels: { severity: critical }
+        annotations: { summary: "More than 5% of fetches from {{ $labels.instance }} fail." }
+      - alert: TenureSheddingLoad
+        expr: rate(tenure_refused_total{cause=~"queue-.*"}[5m]) > 0
+        for: 5m
+        labels: { severity: critical }
+        annotations: { summary: "An origin cannot keep up, and {{ $labels.instance }} is answering 503." }
+      - alert: TenureMissesQueueing
+        expr: histogram_quantile(0.9, sum by (instance, le) (rate(tenure_window_wait_seconds_bucket[5m]))) > 1
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: "Misses at {{ $labels.instance }} wait over a second for an origin slot." }
+      - alert: TenureSavingsFell
+        expr: rate(tenure_cost_saved_seconds_total[30m]) / rate(tenure_cost_paid_seconds_total[30m]) < 0.5 * rate(tenure_cost_saved_seconds_total[1d]) / rate(tenure_cost_paid_seconds_total[1d])
+        for: 30m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} saves less than half of its usual waiting." }
+      - alert: TenureDiskFailing
+        expr: increase(tenure_disk_errors_total[15m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "The disk tier of {{ $labels.instance }} reports errors." }
+      - alert: TenureReloadFailed
+        expr: increase(tenure_reloads_failed_total[15m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} refused new settings. Its log says why." }

@@ -1,0 +1,202 @@
+// Everything from the server reaches the page as text nodes, never as markup.
+
+/**
+ * @typedef {[number, number]} Split What was spared, and what was fetched.
+ * @typedef {{seconds: number, requests: Split, bytes: Split, cost: Split}} Sample
+ * @typedef {{url: string, tier: string, status: number, size: number, cost_seconds: number, age: number, ttl: number,
+ *   hits: number, headers?: [string, string][]}} Stored
+ * @typedef {object} Stats
+ * @property {string} version
+ * @property {string} policy
+ * @property {number} uptime_seconds
+ * @property {number} connections
+ * @property {number} cost_saved_seconds
+ * @property {number} cost_paid_seconds
+ * @property {number} cost_saved_ratio
+ * @property {{tier: string, lru: number, half_size: number, double_size: number} | null} estimated_cost_saved_ratio
+ * @property {Record<string, {objects: number, bytes: number, capacity_bytes: number}>} store
+ * @property {{waiting: number, fetching: number, batches: number, mean_wait_seconds: number}} window
+ * @property {{made: number, used: number}} prefetches
+ * @property {Record<string, number>} not_stored
+ * @property {Stored[]} most_valuable
+ * @property {{origin: string, requests: number, errors: number, mean_seconds: number}[]} origins
+ */
+
+const REFRESH_MILLISECONDS = 2000;
+const CHART = { width: 320, height: 110, left: 32, top: 6, bottom: 92 };
+
+/** @type {(count: number) => string} */
+const whole = (count) => count.toLocaleString("en");
+/** @type {(share: number) => string} */
+const percent = (share) => `${(share * 100).toFixed(1)}%`;
+/** @type {(value: number) => string} */
+const brief = (value) => String(Number(value.toPrecision(3)));
+
+/** @type {(seconds: number) => string} */
+function duration(seconds) {
+  if (seconds === 0) return "0 s";
+  if (seconds < 1) return `${brief(seconds * 1000)} ms`;
+  if (seconds < 120) return `${brief(seconds)} s`;
+  if (seconds < 7200) return `${brief(seconds / 60)} min`;
+  return seconds < 172800 ? `${brief(seconds / 3600)} h` : `${brief(seconds / 86400)} days`;
+}
+
+/** @type {(count: number) => string} */
+function bytes(count) {
+  const power = Math.min(4, Math.floor(Math.log2(Math.max(count, 1)) / 10));
+  return `${brief(count / 1024 ** power)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
+}
+
+/** @type {(tag: string, className: string, ...children: (Node | string)[]) => HTMLElement} */
+function element(tag, className, ...children) {
+  const made = Object.assign(document.createElement(tag), { className });
+  made.append(...children);
+  return made;
+}
+
+/** @type {(tag: string, attributes: Record<string, string | number>, ...children: (Node | string)[]) => Element} */
+function shape(tag, attributes, ...children) {
+  const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  Object.entries(attributes).forEach(([name, value]) => made.setAttribute(name, String(value)));
+  made.append(...children);
+  return made;
+}
+
+/** @type {(id: string, ...children: (Node | string)[]) => void} */
+function show(id, ...children) {
+  const place = /** @type {HTMLElement} */ (document.getElementById(id));
+  place.replaceChildren(...children);
+}
+
+/** @type {(text: string) => HTMLElement} */
+const note = (text) => element("p", "", text);
+
+/** @type {(label: string, value: string, share: number, className?: string) => HTMLElement} */
+function bar(label, value, share, className = "") {
+  const fill = element("div", "");
+  fill.style.width = percent(Math.min(share, 1));
+  return element("div", `bar ${className}`, element("span", "", label), element("b", "", value), element("div", "track", fill));
+}
+
+/** @type {(headings: string[], rows: string[][], whenEmpty?: string) => HTMLElement} */
+function table(headings, rows, whenEmpty = "") {
+  /** @type {(tag: string, cells: string[]) => HTMLElement} */
+  const row = (tag, cells) => element("tr", "", ...cells.map((cell) => Object.assign(element(tag, "", cell), { title: cell })));
+  return rows.length ? element("table", "", row("th", headings), ...rows.map((cells) => row("td", cells))) : note(whenEmpty);
+}
+
+/**
+ * The share spared in each interval. One with no traffic leaves a gap.
+ * @type {(samples: Sample[], measure: "requests" | "bytes" | "cost") => Element}
+ */
+function chart(samples, measure) {
+  const { width, height, left, top, bottom } = CHART;
+  const start = samples[0].seconds;
+  const span = Math.max(samples[samples.length - 1].seconds - start, 1);
+  /** @type {(share: number) => number} */
+  const y = (share) => bottom - share * (bottom - top);
+  let path = "";
+  let drawing = false;
+  samples.slice(1).forEach((sample, before) => {
+    const [spared, fetched] = sample[measure].map((total, part) => total - samples[before][measure][part]);
+    const x = left + ((sample.seconds - start) / span) * (width - left - 2);
+    if (spared + fetched > 0) path += `${drawing ? "L" : "M"}${x},${y(spared / (spared + fetched))}h0`;
+    drawing = spared + fetched > 0;
+  });
+  const grid = [0, 0.5, 1].flatMap((share) => [
+    shape("line", { x1: left, x2: width, y1: y(share), y2: y(share) }),
+    shape("text", { x: left - 4, y: y(share) + 3, "text-anchor": "end" }, `${share * 100}%`),
+  ]);
+  const ago = shape("text", { x: left, y: height - 3 }, `${duration(Math.round(span))} ago`);
+  const now = shape("text", { x: width, y: height - 3, "text-anchor": "end" }, "now");
+  const attributes = { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": `Share of ${measure} spared, over time` };
+  return shape("svg", attributes, ...grid, ago, now, shape("path", { d: path }));
+}
+
+/** @type {(stats: Stats) => void} */
+function showSavings(stats) {
+  const all = stats.cost_saved_seconds + stats.cost_paid_seconds;
+  show("saved", duration(stats.cost_saved_seconds));
+  show("saved-share", all ? `of the ${duration(all)} that origins would have taken without the cache` : "No requests yet. Send some through the proxy, and the savings appear here.");
+  const estimates = stats.estimated_cost_saved_ratio;
+  /** @type {[string, number][]} */
+  const others = estimates && all ? [["With LRU", estimates.lru], [`With half the ${estimates.tier}`, estimates.half_size], [`With twice the ${estimates.tier}`, estimates.double_size]] : [];
+  show(
+    "estimates",
+    bar(`Now, with ${stats.policy}`, percent(stats.cost_saved_ratio), stats.cost_saved_ratio),
+    ...others.map(([label, share]) => bar(label, `≈ ${percent(share)}`, share, "estimate")),
+  );
+}
+
+/** @type {(stats: Stats) => void} */
+function showWorkings(stats) {
+  const tiers = Object.entries(stats.store).map(([tier, use]) =>
+    bar(`${tier}, ${whole(use.objects)} objects`, `${bytes(use.bytes)} of ${bytes(use.capacity_bytes)}`, use.bytes / use.capacity_bytes));
+  const { made, used } = stats.prefetches;
+  show("store", ...tiers, note(made ? `${whole(used)} of ${whole(made)} prefetched pages were used.` : ""));
+  const { fetching, waiting, batches, mean_wait_seconds: meanWait } = stats.window;
+  show("window", table([], [["Fetching now", whole(fetching)], ["Waiting for a slot", whole(waiting)], ["Batches that waited", whole(batches)], ["Mean wait", duration(meanWait)]]));
+  const reasons = Object.entries(stats.not_stored).filter(([, count]) => count).sort((a, b) => b[1] - a[1]).slice(0, 4);
+  show("reasons", ...reasons.map(([reason, count]) => bar(reason, whole(count), count / reasons[0][1])), note(reasons.length ? "" : "None so far."));
+  const valuable = stats.most_valuable.slice(0, 8).map((stored) => [stored.url, bytes(stored.size), whole(stored.hits), duration(stored.hits * stored.cost_seconds)]);
+  show("valuable", table(["URL", "Size", "Hits", "Saved"], valuable, "Nothing in memory has had a hit yet."));
+  const origins = stats.origins.slice(0, 8).map((origin) => [origin.origin, whole(origin.requests), whole(origin.errors), duration(origin.mean_seconds)]);
+  show("origins", table(["Origin", "Fetches", "Errors", "Latency"], origins, "None has been asked lately."));
+}
+
+/** @type {(method: string, target: string) => Promise<any>} */
+async function call(method, target) {
+  // A URL that was opened with the token in it cannot be the base of a fetch.
+  const answer = await fetch(new URL(target, location.origin + location.pathname), { method });
+  if (!answer.ok) throw new Error((await answer.text()).trim());
+  return answer.json();
+}
+
+/** @type {() => Promise<void>} */
+async function refresh() {
+  try {
+    /** @type {[Stats, Sample[]]} */
+    const [stats, samples] = await Promise.all([call("GET", "stats"), call("GET", "history")]);
+    show("about", `${stats.version} · up ${duration(stats.uptime_seconds)} · ${whole(stats.connections)} connections`);
+    showSavings(stats);
+    showWorkings(stats);
+    for (const measure of /** @type {const} */ (["requests", "bytes", "cost"])) {
+      const [spared, fetched] = samples[samples.length - 1][measure];
+      show(`${measure}-ratio`, spared + fetched ? percent(spared / (spared + fetched)) : "–");
+      show(`${measure}-chart`, chart(samples, measure));
+    }
+    show("trouble");
+  } catch (error) {
+    show("trouble", `These figures are out of date: ${/** @type {Error} */ (error).message}`);
+  }
+  setTimeout(refresh, REFRESH_MILLISECONDS);
+}
+
+/** @type {(stored: Stored) => HTMLElement[]} */
+function describe(stored) {
+  const freshness = stored.ttl > 0 ? `fresh for ${duration(stored.ttl)}` : `stale for ${duration(-stored.ttl)}`;
+  const summary = `In ${stored.tier}: status ${stored.status}, ${bytes(stored.size)}, fetched in ${duration(stored.cost_seconds)}, ${freshness}.`;
+  return [note(summary), element("pre", "", (stored.headers || []).map((field) => field.join(": ")).join("\n"))];
+}
+
+/** @type {(event: SubmitEvent) => Promise<void>} */
+async function useTool(event) {
+  event.preventDefault();
+  const url = encodeURIComponent(/** @type {HTMLInputElement} */ (document.getElementById("url")).value.trim());
+  try {
+    if (event.submitter && event.submitter.id === "purge") {
+      /** @type {{memory: number, disk: number}} */
+      const purged = await call("POST", `purge?url=${url}`);
+      show("result", note(`Purged ${whole(purged.memory)} in memory and ${whole(purged.disk)} on disk.`));
+    } else {
+      /** @type {{objects: Stored[]}} */
+      const found = await call("GET", `object?url=${url}`);
+      show("result", ...found.objects.flatMap(describe));
+    }
+  } catch (error) {
+    show("result", note(/** @type {Error} */ (error).message));
+  }
+}
+
+/** @type {HTMLFormElement} */ (document.getElementById("tools")).addEventListener("submit", useTool);
+refresh();

@@ -1,0 +1,131 @@
+//! Routes: which origins and rules apply to a request, by its host and path. Pure.
+
+mod rewrite;
+
+use std::borrow::Cow;
+
+pub(crate) use rewrite::HeaderEdits;
+
+use crate::access::HostPattern;
+use crate::semantics::storable::Lifetimes;
+use crate::semantics::target::{Url, without_dot_segments};
+use crate::wildcard;
+
+/// The `Host` that an origin is sent.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) enum OriginHost {
+    #[default]
+    Auto,
+    Client,
+    Origin,
+    Fixed(String),
+}
+
+/// The default matches every request and changes nothing.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Route {
+    /// Empty for any.
+    pub hosts: Vec<HostPattern>,
+    /// Each is a prefix, or with a `*` a pattern for the whole path. Empty for any.
+    pub paths: Vec<String>,
+    /// In order of preference. If empty, those of the next route that matches and has some.
+    pub origins: Vec<Url>,
+    pub origin_host: OriginHost,
+    pub lifetimes: Lifetimes,
+    pub bypass: bool,
+    pub drop_query: Vec<String>,
+    pub sort_query: bool,
+    pub ignore_cookies: Vec<String>,
+    pub request_headers: HeaderEdits,
+    pub response_headers: HeaderEdits,
+    /// What the policy multiplies the cost of its objects by, if not 1.
+    pub cost_multiplier: Option<f32>,
+    /// The query parameter that numbers its pages, if the next one is to be prefetched.
+    pub paginated: Option<String>,
+}
+
+/// Positions in [`Routes`].
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Routing {
+    pub rules: usize,
+    /// `None` in forward mode, or if no origin serves the request.
+    pub origins: Option<usize>,
+}
+
+/// In order, ending with one that matches everything.
+#[derive(Clone, Debug)]
+pub(crate) struct Routes(Vec<Route>);
+
+impl Routes {
+    pub fn new(routes: &[Route], fallback: Route) -> Self {
+        Self(routes.iter().cloned().chain([fallback]).collect())
+    }
+
+    pub fn all(&self) -> &[Route] {
+        &self.0
+    }
+
+    pub fn find(&self, url: &Url) -> Routing {
+        let path = if self.0.len() > 1 { as_origins_read(url.path()) } else { Cow::Borrowed("") };
+        let mut matching = self.0.iter().enumerate().filter(|(_, route)| route.matches(url, &path)).peekable();
+        let rules = matching.peek().map_or(0, |&(at, _)| at);
+        Routing { rules, origins: matching.find(|(_, route)| !route.origins.is_empty()).map(|(at, _)| at) }
+    }
+
+    /// The URL under which answers to `url` are stored.
+    pub fn key_for(&self, url: Url) -> Url {
+        self.0[self.find(&url).rules].rewrite_url(url)
+    }
+}
+
+impl Route {
+    fn matches(&self, url: &Url, path: &str) -> bool {
+        let fits = |pattern: &String| {
+            if pattern.contains('*') { wildcard::matches(pattern, path) } else { path.starts_with(pattern) }
+        };
+        (self.hosts.is_empty() || HostPattern::any(&self.hosts, url.bare_host(), None))
+            && (self.paths.is_empty() || self.paths.iter().any(fits))
+    }
+}
+
+/// Decoded and resolved, so that `/static/../%61dmin` cannot take the rules of `/static/` for `/admin`.
+fn as_origins_read(path: &str) -> Cow<'_, str> {
+    let decoded = percent_encoding::percent_decode_str(path).decode_utf8_lossy();
+    if !decoded.contains("/.") && !decoded.contains("//") {
+        return decoded;
+    }
+    let mut bytes = decoded.into_owned().into_bytes();
+    bytes.dedup_by(|next, last| *next == b'/' && *last == b'/');
+    without_dot_segments(&String::from_utf8_lossy(&bytes)).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_first_match_gives_the_rules_and_the_first_with_origins_gives_those() {
+        let route = |host: &str, path: &str, origin: Option<&str>| Route {
+            hosts: vec![host.parse().unwrap()],
+            paths: vec![path.into()],
+            origins: origin.and_then(Url::parse).into_iter().collect(),
+            ..Route::default()
+        };
+        let table = [
+            route("*", "/admin", None),
+            route("a.test", "*.css", None),
+            route("*.a.test", "/", Some("http://one")),
+            route("a.test", "/", Some("http://two")),
+        ];
+        let routes = Routes::new(&table, Route::default());
+        for (url, rules, origins) in [
+            ("http://a.test/x.css?v=1", 1, Some(3)),
+            ("http://a.test/x.css/y", 3, Some(3)),
+            ("http://www.a.test:8080/admin/x.css", 0, Some(2)),
+            ("http://a.test//static/..%2F%61dmin/x.css", 0, Some(3)),
+            ("http://b.test/", 4, None),
+        ] {
+            assert_eq!(routes.find(&Url::parse(url).unwrap()), Routing { rules, origins }, "{url}");
+        }
+    }
+}

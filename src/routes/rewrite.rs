@@ -1,0 +1,64 @@
+//! The changes that a route makes. What is left out of the key is also kept from the origin, or one
+//! client could shape an answer that is stored for all.
+
+use http::header::COOKIE;
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use super::Route;
+use crate::semantics::fields::{joined, split_at, value};
+use crate::semantics::target::Url;
+use crate::wildcard;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct HeaderEdits {
+    pub set: Vec<(HeaderName, HeaderValue)>,
+    pub remove: Vec<HeaderName>,
+}
+
+impl HeaderEdits {
+    pub fn remove_from(&self, headers: &mut HeaderMap) {
+        self.remove.iter().for_each(|name| drop(headers.remove(name)));
+    }
+
+    pub fn set_in(&self, headers: &mut HeaderMap) {
+        self.set.iter().for_each(|(name, value)| drop(headers.insert(name, value.clone())));
+    }
+}
+
+fn is_listed(patterns: &[String], name: &str) -> bool {
+    patterns.iter().any(|pattern| wildcard::matches(pattern, name))
+}
+
+impl Route {
+    pub fn rewrite_url(&self, url: Url) -> Url {
+        let wanted = self.sort_query || !self.drop_query.is_empty();
+        let Some((path, query)) = wanted.then(|| url.path_and_query().split_once('?')).flatten() else { return url };
+        let name = |parameter| str::split(parameter, '=').next().unwrap_or_default();
+        let mut parameters: Vec<_> =
+            query.split('&').filter(|&parameter| !is_listed(&self.drop_query, name(parameter))).collect();
+        if self.sort_query {
+            // Stable, since the order of one name's values may matter.
+            parameters.sort_by_key(|&parameter| name(parameter));
+        }
+        let query = parameters.join("&");
+        url.with_path(&[path, if query.is_empty() { "" } else { "?" }, &query].concat())
+    }
+
+    /// Removes what neither the cache nor the origin is to see.
+    pub fn trim_request(&self, headers: &mut HeaderMap) {
+        self.request_headers.remove_from(headers);
+        if self.ignore_cookies.is_empty() || !headers.contains_key(COOKIE) {
+            return;
+        }
+        let cookies = joined(headers, COOKIE, b";");
+        let is_kept = |cookie: &&[u8]| {
+            !cookie.is_empty() && !is_listed(&self.ignore_cookies, &String::from_utf8_lossy(split_at(cookie, b'=').0))
+        };
+        let kept: Vec<_> = cookies.split(|&byte| byte == b';').map(<[u8]>::trim_ascii).filter(is_kept).collect();
+        if kept.is_empty() {
+            headers.remove(COOKIE)
+        } else {
+            headers.insert(COOKIE, value(kept.join(&b"; "[..])))
+        };
+    }
+}

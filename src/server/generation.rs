@@ -1,0 +1,120 @@
+//! Everything that is built from the settings and replaced by a reload.
+//!
+//! A request uses one generation from start to end. Its connection moves to the newest with its next
+//! request, so a reload drops nothing.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use tokio_rustls::TlsAcceptor;
+
+use super::authority::Authority;
+use super::connection::Protocols;
+use super::users::Users;
+use super::{Shared, tls};
+use crate::access::Clients;
+use crate::admin::Control;
+use crate::config::Settings;
+use crate::error::Error;
+use crate::proxy::{Core, Proxy};
+use crate::telemetry::{AccessLog, Count};
+use crate::upstream::{Connector, Upstream};
+
+pub(super) struct Generation {
+    pub settings: Arc<Settings>,
+    pub proxy: Arc<Proxy>,
+    pub upstream: Arc<Upstream>,
+    pub protocols: Protocols,
+    pub clients: Clients,
+    pub users: Option<Users>,
+    pub acceptor: Option<TlsAcceptor>,
+    pub authority: Option<Authority>,
+    pub access_log: Option<AccessLog>,
+    retired: AtomicBool,
+}
+
+impl Generation {
+    /// `reserved` are our listeners that are not for clients.
+    pub fn new(
+        settings: Settings,
+        core: &Core,
+        reserved: &[SocketAddr],
+        previous: Option<&Self>,
+    ) -> Result<Self, Error> {
+        let (connector, acceptor) = (Connector::new(&settings, reserved.into())?, tls::acceptor(&settings)?);
+        let users = settings.proxy_users.as_deref().map(Users::load).transpose()?;
+        let authority =
+            settings.ca_dir.as_deref().filter(|_| !settings.intercept.is_empty()).map(Authority::open).transpose()?;
+        let access_log = AccessLog::open(&settings.access_log, settings.access_log_format, &core.metrics)?;
+        let upstream = Upstream::new(&settings, connector, core.clock.clone(), core.metrics.clone());
+        let upstream = Arc::new(match previous {
+            Some(previous) => upstream.succeeding(&previous.upstream),
+            None => upstream,
+        });
+        Ok(Self {
+            proxy: Arc::new(Proxy::new(&settings, core, upstream.clone())),
+            upstream,
+            protocols: Protocols::new(&settings),
+            clients: Clients {
+                allow: settings.allow_clients.clone(),
+                deny: settings.deny_clients.clone(),
+                public: settings.is_reverse(),
+            },
+            users,
+            acceptor,
+            authority,
+            access_log,
+            retired: AtomicBool::new(false),
+            settings: Arc::new(settings),
+        })
+    }
+
+    /// Loads all that `new` would, without making or opening anything for writing.
+    pub fn check(settings: &Settings) -> Result<(), Error> {
+        tls::acceptor(settings)?;
+        settings.proxy_users.as_deref().map(Users::load).transpose()?;
+        settings.ca_dir.as_deref().filter(|folder| Authority::exists(folder)).map(Authority::open).transpose()?;
+        Connector::new(settings, Vec::new()).map(drop)
+    }
+
+    pub fn is_retired(&self) -> bool {
+        self.retired.load(Relaxed)
+    }
+}
+
+impl Shared {
+    fn replace_generation(&self) -> Result<Vec<&'static str>, Error> {
+        let source = self.source.lock();
+        let mut settings =
+            source.as_ref().ok_or_else(|| Error::new("this server was given its settings by a program"))?()?;
+        let running = self.generation.load_full();
+        let unchanged = settings.keep_fixed(&running.settings)?;
+        self.generation.store(Arc::new(Generation::new(settings, &self.core, &self.reserved, Some(&running))?));
+        running.retired.store(true, Relaxed);
+        Ok(unchanged)
+    }
+}
+
+impl Control for Shared {
+    fn settings(&self) -> Arc<Settings> {
+        self.generation.load().settings.clone()
+    }
+
+    fn upstream(&self) -> Arc<Upstream> {
+        self.generation.load().upstream.clone()
+    }
+
+    fn reload(&self) -> Result<Vec<&'static str>, Error> {
+        let outcome = self.replace_generation();
+        self.core.metrics.add(if outcome.is_ok() { Count::Reloads } else { Count::ReloadsFailed }, 1);
+        match &outcome {
+            Ok(fixed) if fixed.is_empty() => tracing::info!("reloaded the settings"),
+            Ok(fixed) => {
+                tracing::warn!("reloaded the settings, but these change only with a restart: {}", fixed.join(", "))
+            }
+            Err(error) => tracing::error!("the running settings stay in force: {error}"),
+        }
+        outcome
+    }
+}

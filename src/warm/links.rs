@@ -1,0 +1,166 @@
+//! Finds the links in HTML, CSS and sitemaps. Pure.
+
+use std::cell::RefCell;
+
+use html_escape::decode_html_entities;
+use lol_html::{HtmlRewriter, Settings, element, text};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+use super::client::Fetched;
+use crate::semantics::target::Url;
+
+/// What browsers encode in a query and in a path (WHATWG URL §1.3), so that we warm the keys they will ask for.
+const IN_QUERY: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'\'');
+const IN_PATH: &AsciiSet = &IN_QUERY.remove(b'\'').add(b'`').add(b'{').add(b'}');
+const LONGEST_URL: usize = 4096;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Role {
+    Page,
+    Asset,
+    Redirect,
+    Sitemap,
+    /// The usual place for one. It is no failure if there is none.
+    GuessedSitemap,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Link {
+    pub url: Url,
+    pub role: Role,
+}
+
+impl Link {
+    pub fn new(base: &Url, reference: &str, role: Role) -> Option<Self> {
+        let reference = reference.trim().replace(['\t', '\n', '\r'], "");
+        let (path, query) = reference.split_at(reference.find('?').unwrap_or(reference.len()));
+        let url =
+            base.join(&format!("{}{}", utf8_percent_encode(path, IN_PATH), utf8_percent_encode(query, IN_QUERY)))?;
+        // Joining a path resolves its dots, which an absolute reference still has.
+        let url = url.join(url.path_and_query()).filter(|resolved| resolved.site() == url.site()).unwrap_or(url);
+        (url.as_str().len() <= LONGEST_URL).then_some(Self { url, role })
+    }
+}
+
+pub(super) fn has_links(media_type: &str, role: Role) -> bool {
+    matches!(role, Role::Sitemap | Role::GuessedSitemap)
+        || ["text/html", "application/xhtml+xml", "text/css"].contains(&media_type)
+}
+
+pub(super) fn extract(from: &Link, fetched: &Fetched) -> Vec<Link> {
+    let is_sitemap = matches!(from.role, Role::Sitemap | Role::GuessedSitemap);
+    match &fetched.location {
+        Some(location) => {
+            Link::new(&from.url, location, if is_sitemap { from.role } else { Role::Redirect }).into_iter().collect()
+        }
+        None if is_sitemap => in_sitemap(&from.url, &fetched.text),
+        None if fetched.media_type == "text/css" => {
+            in_css(&fetched.text).filter_map(|url| Link::new(&from.url, url, Role::Asset)).collect()
+        }
+        None => in_html(&from.url, &fetched.text),
+    }
+}
+
+fn in_html(page: &Url, html: &str) -> Vec<Link> {
+    let (found, mut styles, mut base, mut may_follow) = (RefCell::new(Vec::new()), String::new(), None, true);
+    let settings = Settings::new()
+        .append_element_content_handler(element!("*", |element| {
+            let attribute =
+                |name: &str| element.get_attribute(name).map(|value| decode_html_entities(&value).into_owned());
+            let has_word = |name: &str, word: &str| {
+                attribute(name).is_some_and(|list| list.split([' ', ',']).any(|each| each.eq_ignore_ascii_case(word)))
+            };
+            let add = |reference: Option<String>, role| {
+                found.borrow_mut().extend(reference.map(|reference| (reference, role)))
+            };
+            match &element.tag_name()[..] {
+                "base" => base = base.take().or(attribute("href")),
+                "meta" => {
+                    may_follow &= !(has_word("name", "robots")
+                        && (has_word("content", "nofollow") || has_word("content", "none")))
+                }
+                "a" | "area" => add(attribute("href").filter(|_| !has_word("rel", "nofollow")), Role::Page),
+                "iframe" | "frame" => add(attribute("src"), Role::Page),
+                "link" if ["next", "prev", "alternate", "canonical"].iter().any(|word| has_word("rel", word)) => {
+                    add(attribute("href"), Role::Page)
+                }
+                "link" => add(attribute("href"), Role::Asset),
+                "object" => add(attribute("data"), Role::Asset),
+                _ => ["src", "poster"].into_iter().for_each(|name| add(attribute(name), Role::Asset)),
+            }
+            let (candidates, style) = (attribute("srcset").unwrap_or_default(), attribute("style").unwrap_or_default());
+            let images = candidates
+                .split(',')
+                .filter_map(|candidate| candidate.split_whitespace().next())
+                .filter(|_| !candidates.contains("data:"));
+            images.chain(in_css(&style)).for_each(|url| add(Some(url.into()), Role::Asset));
+            Ok(())
+        }))
+        .append_element_content_handler(text!("style", |chunk| {
+            styles.push_str(chunk.as_str());
+            Ok(())
+        }));
+    let mut parser = HtmlRewriter::new(settings.with_strict(false), |_: &[u8]| {});
+    // What comes before a flaw still counts.
+    let _ = parser.write(html.as_bytes()).and_then(|()| parser.end());
+
+    let base = base.and_then(|base| Link::new(page, &base, Role::Page)).map_or(page.clone(), |link| link.url);
+    let mut found = found.take();
+    found.extend(in_css(&styles).map(|url| (url.into(), Role::Asset)));
+    // A page's assets come before the search goes deeper.
+    found.sort_by_key(|&(_, role)| role == Role::Page);
+    found
+        .into_iter()
+        .filter(|&(_, role)| may_follow || role != Role::Page)
+        .filter_map(|(reference, role)| Link::new(&base, &reference, role))
+        .collect()
+}
+
+fn in_css(css: &str) -> impl Iterator<Item = &str> {
+    let urls = css.split("url(").skip(1).filter_map(|rest| quoted(rest).or(Some(rest.split_once(')')?.0)));
+    urls.chain(css.split("@import").skip(1).filter_map(quoted))
+}
+
+fn quoted(text: &str) -> Option<&str> {
+    ['"', '\''].into_iter().find_map(|quote| Some(text.trim_start().strip_prefix(quote)?.split_once(quote)?.0))
+}
+
+fn in_sitemap(sitemap: &Url, text: &str) -> Vec<Link> {
+    let role = if text.contains("<sitemapindex") { Role::Sitemap } else { Role::Page };
+    let locations = text.split("<loc>").skip(1).filter_map(|rest| Some(rest.split_once("</loc>")?.0.trim()));
+    let decoded = locations.map(|location| match location.strip_prefix("<![CDATA[") {
+        Some(literal) => literal.trim_end_matches("]]>").into(),
+        None => decode_html_entities(location),
+    });
+    // A sitemap may also be a plain list.
+    let listed = text.lines().filter(|line| line.starts_with("http") && !text.contains('<')).map(Into::into);
+    decoded.chain(listed).filter_map(|location| Link::new(sitemap, &location, role)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn found(html: &str) -> Vec<String> {
+        in_html(&Url::parse("http://a/dir/page").unwrap(), html)
+            .into_iter()
+            .map(|link| link.url.as_str().replace("http://a", ""))
+            .collect()
+    }
+
+    #[test]
+    fn links_are_resolved_and_encoded_as_a_browser_would() {
+        let html = "<A HREF=' x y?a=1&amp;b=é#top'>.</A><a href='mailto:x@a'></a><a rel='ugc nofollow' href=no></a><a href='http://a/b/../c'></a>
+            <img src=i.png srcset='i2.png 2x, /i3.png 900w'><style>@import 'more.css'; p { background: url( \"(b).png\" ) }</style>";
+        assert_eq!(
+            found(html),
+            ["/dir/i.png", "/dir/i2.png", "/i3.png", "/dir/(b).png", "/dir/more.css", "/dir/x%20y?a=1&b=%C3%A9", "/c"]
+        );
+        assert_eq!(
+            found(
+                "<base href='/other/'><meta name=robots content=noindex,nofollow><a href=p></a><script src=s.js></script>"
+            ),
+            ["/other/s.js"]
+        );
+    }
+}

@@ -1,0 +1,109 @@
+//! robots.txt (RFC 9309), with the customary `Crawl-delay` and `Sitemap`. Pure.
+
+use std::time::Duration;
+
+use percent_encoding::percent_decode_str;
+
+use crate::semantics::target::Url;
+use crate::wildcard;
+
+const LONGEST_DELAY: f64 = 60.0;
+
+#[derive(Default)]
+pub(super) struct Robots {
+    /// Each pattern, and whether it allows.
+    rules: Vec<(String, bool)>,
+    pub delay: Duration,
+    pub sitemaps: Vec<String>,
+}
+
+impl Robots {
+    /// The groups for `tenure`, or if there are none, those for everyone.
+    pub fn parse(text: &str) -> Self {
+        let (mut ours, mut everyones, mut sitemaps) = (None::<Self>, Self::default(), Vec::new());
+        let (mut for_us, mut for_everyone, mut in_rules) = (false, false, true);
+        for (name, value) in text.split(['\n', '\r']).filter_map(|line| line.split('#').next()?.split_once(':')) {
+            match (&name.trim().to_ascii_lowercase()[..], value.trim()) {
+                ("sitemap", url) => sitemaps.push(url.into()),
+                ("user-agent", agent) => {
+                    let continues = !std::mem::take(&mut in_rules);
+                    for_us = (continues && for_us)
+                        || agent.split('/').next().is_some_and(|name| name.eq_ignore_ascii_case("tenure"));
+                    for_everyone = (continues && for_everyone) || agent == "*";
+                    if for_us {
+                        ours.get_or_insert_default();
+                    }
+                }
+                (name @ ("allow" | "disallow" | "crawl-delay"), value) => {
+                    in_rules = true;
+                    let groups =
+                        ours.as_mut().filter(|_| for_us).into_iter().chain(for_everyone.then_some(&mut everyones));
+                    groups.for_each(|group| group.add(name, value));
+                }
+                _ => {}
+            }
+        }
+        Self { sitemaps, ..ours.unwrap_or(everyones) }
+    }
+
+    /// The longest pattern that matches decides, and between equals the one that allows.
+    pub fn allows(&self, url: &Url) -> bool {
+        let path = comparable(url.path_and_query());
+        let matches = |pattern: &str| {
+            pattern
+                .strip_suffix('$')
+                .map_or(wildcard::matches_start(pattern, &path), |whole| wildcard::matches(whole, &path))
+        };
+        let matching = self.rules.iter().filter(|(pattern, _)| matches(pattern));
+        matching.max_by_key(|(pattern, allows)| (pattern.len(), *allows)).is_none_or(|&(_, allows)| allows)
+    }
+
+    fn add(&mut self, name: &str, value: &str) {
+        match name {
+            "crawl-delay" => {
+                let seconds = value.parse::<f64>().ok().filter(|&seconds| seconds >= 0.0);
+                self.delay = seconds.map_or(self.delay, |seconds| Duration::from_secs_f64(seconds.min(LONGEST_DELAY)));
+            }
+            _ if value.is_empty() => {}
+            _ => self.rules.push((comparable(value), name == "allow")),
+        }
+    }
+}
+
+fn comparable(path: &str) -> String {
+    percent_decode_str(path).decode_utf8_lossy().into()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    fn allowed(text: &str) -> Vec<&'static str> {
+        let robots = Robots::parse(text);
+        ["/", "/p", "/p/open", "/a.pdf", "/a.pdf?x", "/%C3%A9"]
+            .into_iter()
+            .filter(|path| robots.allows(&Url::parse(&format!("http://a{path}")).unwrap()))
+            .collect()
+    }
+
+    #[test]
+    fn the_longest_match_in_the_most_specific_group_decides() {
+        let everyone = "User-agent: other\nDisallow: /\n\nuser-agent: x\rUSER-AGENT: * # all\r\nDisallow: /p\nAllow: /p/open\nDisallow: /*.pdf$\nDisallow: /é\n";
+        assert_eq!(allowed(everyone), ["/", "/p/open", "/a.pdf?x"]);
+        assert_eq!(allowed(&format!("{everyone}User-agent: Tenure/1\nDisallow:\n")).len(), 6);
+        assert_eq!(allowed("Disallow: /\nUser-agent: *\nDisallow: /\nAllow: /$"), ["/"]);
+    }
+
+    proptest! {
+        #![proptest_config(seeded(300))]
+
+        #[test]
+        fn no_file_makes_it_panic_or_wait_for_ever(lines in prop::collection::vec("(user-agent|disallow|crawl-delay): ?(\\*|-?[0-9e.]{1,5}|inf|NaN|[/*$%é]{0,6})", 0..9)) {
+            let text = lines.join("\n");
+            prop_assert!(Robots::parse(&text).delay.as_secs_f64() <= LONGEST_DELAY && allowed(&text).len() <= 6);
+        }
+    }
+}
