@@ -25,6 +25,11 @@ groups:
         expr: increase(tenure_disk_errors_total[15m]) > 0
         labels: { severity: warning }
         annotations: { summary: "The disk tier of {{ $labels.instance }} reports errors." }
+      - alert: TenureOutOfTouch
+        expr: tenure_cluster_nats_up == 0 or tenure_cluster_current == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} cannot follow the purge log." }
       - alert: TenureReloadFailed
         expr: increase(tenure_reloads_failed_total[15m]) > 0
         labels: { severity: warning }

@@ -28,6 +28,7 @@ pub(crate) use self::history::SAMPLE_EVERY;
 use self::history::{History, Sample};
 use self::parameters::Parameters;
 use crate::clock::Clock;
+use crate::cluster::Cluster;
 use crate::config::Settings;
 use crate::error::Error;
 use crate::proxy::Core;
@@ -52,6 +53,7 @@ pub(crate) trait Control: Send + Sync {
 pub(crate) struct Admin {
     control: Arc<dyn Control>,
     store: Arc<Store>,
+    cluster: Option<Arc<Cluster>>,
     metrics: Arc<Metrics>,
     clock: Clock,
     history: History,
@@ -73,8 +75,8 @@ impl Admin {
         open_connections: Arc<AtomicU64>,
         stopping: CancellationToken,
     ) -> Self {
-        let Core { store, metrics, clock, .. } = core.clone();
-        Self { control, store, metrics, clock, history: History::default(), open_connections, stopping }
+        let Core { store, cluster, metrics, clock, .. } = core.clone();
+        Self { control, store, cluster, metrics, clock, history: History::default(), open_connections, stopping }
     }
 
     /// Call every [`SAMPLE_EVERY`].

@@ -5,6 +5,7 @@ use http::header::SET_COOKIE;
 use serde_json::{Value, json};
 
 use super::{Admin, Parameters, Refused, bad_request, off_the_runtime};
+use crate::proxy::purge_everywhere;
 use crate::semantics::tags;
 use crate::semantics::target::Url;
 use crate::store::{Listing, Purge, Target, Tier};
@@ -16,7 +17,9 @@ pub(super) async fn purge(admin: &Admin, mut query: Parameters) -> Result<Value,
     let target = target(admin, &mut query)?.ok_or_else(|| bad_request("give one of url, prefix, tag or all"))?;
     let purge = Purge { target, soft: query.flag("soft")? };
     query.finish()?;
-    let purged = admin.store.purge(purge).await.map_err(|why| Refused(StatusCode::INTERNAL_SERVER_ERROR, why))?;
+    let purged = purge_everywhere(&admin.store, admin.cluster.as_deref(), purge)
+        .await
+        .map_err(|why| Refused(StatusCode::INTERNAL_SERVER_ERROR, why))?;
     Ok(json!(purged))
 }
 

@@ -139,6 +139,25 @@ impl Collector for Scrape {
         page.family("store_bytes", "Bytes of the budget in use.", "tier", tiers(|usage| usage.bytes))?;
         page.family("store_capacity_bytes", "The budget.", "tier", tiers(|usage| usage.capacity_bytes))?;
         page.family("store_objects", "Objects stored.", "tier", tiers(|usage| usage.objects))?;
+        if let Some(cluster) = &admin.cluster {
+            let levels = ["1", "2", "3", "4", "5", "6", "7", "8"].into_iter().take(cluster.top_level());
+            let hits = levels.zip(&cluster.hits).map(|(level, hits)| (level, Counter(hits.load(Relaxed))));
+            page.family("peer_hits", "Requests that a peer answered from its store.", "level", hits)?;
+            let peers = cluster.peers();
+            let avoided = peers.iter().filter(|peer| peer.is_avoided()).count() as u64;
+            let members = [("up", Gauge(peers.len() as u64 + 1 - avoided)), ("avoided", Gauge(avoided))];
+            page.family("cluster_members", "Nodes known, this one included.", "state", members.into_iter())?;
+            page.single(
+                "cluster_nats_up",
+                "1 while the purge log is being followed.",
+                Gauge(cluster.is_in_touch().into()),
+            )?;
+            page.single(
+                "cluster_current",
+                "1 while the store may be used.",
+                Gauge(cluster.is_current(admin.clock.uptime()).into()),
+            )?;
+        }
         let load = admin.control.upstream().load();
         page.single("window_waiting", "Batches waiting for a fetch slot.", Gauge(load.waiting))?;
         page.single("window_fetching", "Fetch slots in use.", Gauge(load.fetching))?;

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde_json::{Map, Value, json};
 
 use super::{Admin, objects};
+use crate::cluster::{Cluster, Member};
 use crate::failure::Cause;
 use crate::semantics::Refusal;
 use crate::telemetry::{Count, Outcome, Spread};
@@ -40,12 +41,27 @@ pub(super) fn gather(admin: &Admin) -> Value {
             "batches": totals.count(Count::WindowBatches),
             "mean_wait_seconds": waits.sum / waits.count().max(1) as f64,
         },
+        "cluster": admin.cluster.as_ref().map(|cluster| describe_cluster(admin, cluster)),
         "prefetches": { "made": totals.count(Count::Prefetches), "used": totals.count(Count::PrefetchesUsed) },
         "origins": upstream.origin_reports(ORIGINS_SHOWN),
         "most_valuable": admin.store.most_valuable().iter().map(|listing| objects::summary(admin, listing)).collect::<Vec<_>>(),
         "not_stored": by_label(Refusal::ALL, Refusal::label, |refusal| totals.refusals(refusal)),
         "failures": by_label(Cause::ALL, Cause::label, |cause| totals.failures(cause)),
     })
+}
+
+fn describe_cluster(admin: &Admin, cluster: &Cluster) -> Value {
+    let member = |member: &Member, level, state| json!({ "url": member.url, "location": member.location.to_string(), "level": level, "state": state });
+    let own = cluster
+        .own()
+        .map(|own| member(own, 0, if cluster.is_current(admin.clock.uptime()) { "this node" } else { "out of touch" }));
+    let peers = cluster
+        .peers()
+        .into_iter()
+        .map(|peer| member(&peer.member, peer.level, if peer.is_avoided() { "avoided" } else { "up" }));
+    let further = cluster.hits[..cluster.top_level()].iter().map(|hits| hits.load(Relaxed));
+    let hits: Vec<_> = [admin.metrics.totals().requests(Outcome::Hit)].into_iter().chain(further).collect();
+    json!({ "nats": cluster.is_in_touch(), "members": own.into_iter().chain(peers).collect::<Vec<_>>(), "hits_by_level": hits })
 }
 
 fn by_label<T: Copy>(all: &[T], label: fn(T) -> &'static str, count: impl Fn(T) -> u64) -> Map<String, Value> {

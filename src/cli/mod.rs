@@ -6,6 +6,7 @@ mod serve;
 mod settings;
 mod setup;
 mod simulate;
+mod simulate_cluster;
 mod warm;
 
 use std::io::{self, IsTerminal, Write};
@@ -40,7 +41,7 @@ enum Command {
     /// Print how to point shells, browsers and package managers at a forward proxy with these settings
     Setup(SettingsArgs),
     /// Replay a log or trace, and report what each policy and cache size would have saved
-    Simulate(simulate::SimulateArgs),
+    Simulate(Box<simulate::SimulateArgs>),
     /// Exit with 0 if the proxy with these settings is running and ready
     Health(SettingsArgs),
     /// Read a password from standard input and print a line for the --proxy-users file
@@ -79,7 +80,7 @@ fn run(command: Command, policies: Catalog) -> Result<(), Error> {
             Server::builder(settings).policies(policies).check()?;
             print(&description)
         }
-        Command::Simulate(arguments) => simulate::run(arguments, &policies),
+        Command::Simulate(arguments) => simulate::run(*arguments, &policies),
         Command::Purge(arguments) => purge::run(&arguments),
         Command::Warm(arguments) => warm::run(&arguments),
         Command::Setup(arguments) => print(&setup::describe(&arguments.sources()?.settings()?)?),

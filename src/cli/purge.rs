@@ -49,5 +49,9 @@ pub(super) fn run(arguments: &PurgeArgs) -> Result<(), Error> {
     } else {
         format!("{} on disk", purged["disk"])
     };
-    super::print(&format!("{verb}: {} in memory, {on_disk}\n", purged["memory"]))
+    super::print(&format!("{verb}: {} in memory, {on_disk}\n", purged["memory"]))?;
+    if purged["local_only"] == true {
+        return Err(Error::new("the purge is local only: NATS is out of reach, so the other nodes have not been told"));
+    }
+    Ok(())
 }

@@ -7,22 +7,20 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::simulate_cluster::ClusterArgs;
 use crate::config::{Scalar, Share, Size};
 use crate::error::{Context, Error};
 use crate::policy::{Catalog, CostModel};
 use crate::sim::{self, Capacity, Experiment, Format, Timing, Trace};
 
+const POLICIES: [&str; 5] = ["lru", "landlord", "landlord-adaptive", "gdsf", "s3-fifo"];
+
 #[derive(clap::Args)]
 pub(super) struct SimulateArgs {
     /// An access log or trace, plain or compressed; - for standard input; or generate:zipf and the like
     trace: String,
-    /// The policies and other algorithms to compare
-    #[arg(
-        long,
-        value_name = "NAME",
-        value_delimiter = ',',
-        default_value = "lru,landlord,landlord-adaptive,gdsf,s3-fifo"
-    )]
+    /// The policies and other algorithms to compare [default: the five main policies, or four ways to cooperate]
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
     policy: Vec<String>,
     /// The cache sizes, in bytes or as a share of all distinct bytes
     #[arg(long, value_delimiter = ',', value_parser = capacity, default_value = "0.1%,1%,10%")]
@@ -57,6 +55,8 @@ pub(super) struct SimulateArgs {
     /// Also draw saved cost against cache size
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
+    #[command(flatten)]
+    nodes: ClusterArgs,
 }
 
 fn capacity(text: &str) -> Result<Capacity, String> {
@@ -72,8 +72,13 @@ fn factor(text: &str) -> Result<f64, &'static str> {
 }
 
 pub(super) fn run(arguments: SimulateArgs, policies: &Catalog) -> Result<(), Error> {
+    let names: Vec<_> = arguments.policy.iter().map(|name| name.trim().to_ascii_lowercase()).collect();
+    if arguments.nodes.cluster {
+        let rows = arguments.nodes.run(&arguments.trace, &names, &arguments.size, arguments.seed, policies)?;
+        return super::print(&sim::render_cluster(&rows, arguments.format));
+    }
     let experiment = Experiment {
-        algorithms: arguments.policy.iter().map(|name| name.trim().to_ascii_lowercase()).collect(),
+        algorithms: if names.is_empty() { POLICIES.map(String::from).into() } else { names },
         capacities: arguments.size,
         windows: arguments.window,
         lookahead: arguments.lookahead.map(|lookahead| lookahead.get() as usize),

@@ -10,17 +10,18 @@ mod value;
 
 pub(crate) use sources::Sources;
 pub use table::Settings;
-pub(crate) use table::{SPECS, Spec};
-pub(crate) use types::{LogFormat, LogTarget, Parent, Secret, Share, Size};
+pub(crate) use table::{DISTANCES, SPECS, Spec};
+pub(crate) use types::{LogFormat, LogTarget, NatsUrl, Parent, Secret, Share, Size, Timeout};
 pub(crate) use value::Scalar;
 
 use crate::error::{Context, Error};
-use crate::policy::{Catalog, Policy, Setup};
+use crate::policy::{Catalog, Policy, Segmented, Setup};
 use crate::routes::{OriginHost, Route, Routes};
 
 /// The settings that take a restart to change.
 const FIXED: &str = "listen admin tls_listen memory max_object disk disk_size disk_max_object policy cost hit_credit \
-    page_parameter max_variants estimates max_connections max_client_connections log_level";
+    page_parameter max_variants estimates max_connections max_client_connections log_level cluster cluster_name cluster_secret \
+    cluster_credentials cluster_ca peer_listen peer_advertise peer_timeout location distances segment_shares";
 const SMALLEST_MEMORY: u64 = 64 << 10;
 
 impl Settings {
@@ -69,9 +70,34 @@ impl Settings {
         policies.make(&self.policy, &setup).context("policy")
     }
 
+    /// The same for the memory tier, which in a cluster may be divided among the levels.
+    pub(crate) fn make_memory_policy(&self, policies: &Catalog) -> Result<Box<dyn Policy>, Error> {
+        let shares: Vec<_> = self.segment_shares.iter().map(|share| share.0).collect();
+        Segmented::or_whole(&shares, |share| self.make_policy(policies, (self.memory.0 as f64 * share) as u64))
+    }
+
     /// The rules that involve more than one value's own syntax.
     fn validate(&self) -> Result<(), &'static str> {
+        let levels = self.location.clone().unwrap_or_default().top_level() + 1;
         let rules = [
+            (self.cluster.is_empty() == self.peer_listen.is_none(), "cluster and peer_listen go together"),
+            (
+                self.cluster.is_empty() || self.cluster_secret.is_some(),
+                "cluster needs a secret in TENURE_CLUSTER_SECRET, the same on every node",
+            ),
+            (
+                self.cluster_name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte)),
+                "cluster_name can have only letters, digits, - and _",
+            ),
+            (self.cluster_cert.is_some() == self.cluster_key.is_some(), "cluster_cert and cluster_key go together"),
+            (
+                !self.distances.is_empty() && self.distances.is_sorted(),
+                "distances must go from the nearest to the furthest",
+            ),
+            (
+                [0, levels].contains(&self.segment_shares.len()),
+                "segment_shares needs a share for the node, one for each name in location, and one for the cluster",
+            ),
             (self.memory.0 >= SMALLEST_MEMORY, "memory must be at least 64KiB; give a unit, as in 256MiB"),
             (self.largest_object() <= self.memory.0, "max_object cannot be larger than memory"),
             (self.disk_size.0 >= 1 << 20, "disk_size must be at least 1MiB; give a unit, as in 10GiB"),

@@ -6,13 +6,17 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::Sources;
-use super::types::{LogFormat, LogTarget, Parent, Secret, Share, Site, Size, Timeout};
+use super::types::{LogFormat, LogTarget, NatsUrl, Parent, Secret, Share, Site, Size, Timeout};
 use super::value::Value;
 use crate::access::{HostPattern, Network, Ports};
 use crate::error::Error;
+use crate::placement::Location;
 use crate::policy::CostModel;
 use crate::routes::{OriginHost, Route};
 use crate::semantics::storable::CookieRule;
+
+/// The default of `distances`, for the simulator.
+pub(crate) const DISTANCES: &str = "1ms,5ms,25ms,100ms";
 
 pub(crate) struct Spec {
     pub key: &'static str,
@@ -143,6 +147,34 @@ settings! {
         queue_length: NonZeroU32 = "4096", "N";
         /// How long one may wait
         queue_timeout: Timeout = "30s", "TIME";
+    }
+    "Cluster" {
+        /// NATS servers with JetStream, as nats://HOST:PORT or tls://HOST:PORT; makes this a node of a cluster
+        cluster: Vec<NatsUrl> = "", "URL";
+        /// Tells clusters on one NATS apart
+        cluster_name: String = "tenure", "NAME";
+        /// What nodes prove to each other; prefer the variable to the flag
+        cluster_secret: Option<Secret> = "", "SECRET";
+        /// A NATS credentials file
+        cluster_credentials: Option<PathBuf> = "", "FILE";
+        /// PEM certificates to trust for NATS and for peers
+        cluster_ca: Option<PathBuf> = "", "FILE";
+        /// This node's PEM certificate chain; turns on TLS for the peer listener
+        cluster_cert: Option<PathBuf> = "", "FILE";
+        /// Its PEM private key
+        cluster_key: Option<PathBuf> = "", "FILE";
+        /// The address for other nodes' requests
+        peer_listen: Option<SocketAddr> = "", "ADDR";
+        /// The URL at which they reach it, if that is not evident
+        peer_advertise: Option<Site> = "", "URL";
+        /// How long a peer has to answer a ping
+        peer_timeout: Timeout = "500ms", "TIME";
+        /// The groups that this node is in, widest first, as in eu/fra/rack1
+        location: Option<Location> = "", "PATH";
+        /// What a transfer from a peer costs at each level, nearest first
+        distances: Vec<Duration> = "1ms,5ms,25ms,100ms", "TIME";
+        /// Each level's share of memory, from the node's own copies up; if not set, they compete for all of it
+        segment_shares: Vec<Share> = "", "SHARE";
     }
     "Access" {
         /// The clients served; if not set, loopback and private ones (forward) or all (reverse)

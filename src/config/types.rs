@@ -8,6 +8,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use http::HeaderValue;
 
 use super::Scalar;
+use crate::placement::{Location, MOST_LEVELS};
 use crate::routes::OriginHost;
 use crate::semantics::fields::value;
 use crate::semantics::target::{Scheme, Url};
@@ -149,6 +150,54 @@ impl Scalar for Parent {
 
     fn show(&self) -> toml::Value {
         format!("http://{}{}", if self.credentials.is_some() { "(hidden)@" } else { "" }, self.url.authority()).into()
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct NatsUrl {
+    /// Without credentials.
+    pub url: String,
+    login: Option<Secret>,
+}
+
+impl NatsUrl {
+    /// A user and a password, or a token alone.
+    pub fn credentials(&self) -> Option<(String, Option<String>)> {
+        let mut parts = self
+            .login
+            .as_ref()?
+            .reveal()
+            .splitn(2, ':')
+            .map(|part| percent_encoding::percent_decode_str(part).decode_utf8_lossy().into_owned());
+        Some((parts.next()?, parts.next()))
+    }
+}
+
+impl Scalar for NatsUrl {
+    const IS_SECRET: bool = true;
+
+    fn parse(text: &str) -> Result<Self, String> {
+        let expected = "expected nats://host:port or tls://host:port, with any user:password@ before the host";
+        let (scheme, rest) =
+            text.split_once("://").filter(|(scheme, _)| ["nats", "tls"].contains(scheme)).ok_or(expected)?;
+        let (login, host) = rest.rsplit_once('@').map_or((None, rest), |(login, host)| (Some(login), host));
+        let host = host.trim_end_matches('/');
+        Url::new(Scheme::Http, host, "/").ok_or(expected)?;
+        Ok(Self { url: format!("{scheme}://{host}"), login: login.map(Secret::parse).transpose()? })
+    }
+
+    fn show(&self) -> toml::Value {
+        self.url.replacen("://", if self.login.is_some() { "://(hidden)@" } else { "://" }, 1).into()
+    }
+}
+
+impl Scalar for Location {
+    fn parse(text: &str) -> Result<Self, String> {
+        Self::parse(text).ok_or(format!("expected at most {} names, as in eu/fra/rack1", MOST_LEVELS - 1))
+    }
+
+    fn show(&self) -> toml::Value {
+        self.to_string().into()
     }
 }
 

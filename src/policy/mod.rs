@@ -11,6 +11,7 @@ mod ledger;
 mod list;
 mod page;
 mod rent;
+mod segmented;
 
 mod fifo;
 mod fwf;
@@ -31,6 +32,7 @@ pub(crate) use lru::Lru;
 pub(crate) use marking::Marking;
 pub use page::Page;
 pub(crate) use search_pages::STEP as SEARCH_STEP;
+pub(crate) use segmented::Segmented;
 
 /// Decides which objects leave a full cache.
 ///
@@ -93,13 +95,15 @@ pub struct Object {
     pub cost: f64,
     /// Its place among pages of results, if `page_parameter` is set and it has one.
     pub page: Option<Page>,
+    /// The highest level of a cluster at which this node is its home.
+    pub(crate) level: u8,
 }
 
 impl Object {
     /// Describes an object, bringing `size` and `cost` into their ranges.
     pub fn new(key: u64, size: u64, cost: f64) -> Self {
         let cost = if cost.is_finite() { cost.max(0.0) } else { 0.0 };
-        Self { key, size: size.max(1), cost, page: None }
+        Self { key, size: size.max(1), cost, page: None, level: 0 }
     }
 
     /// Cost per byte.

@@ -59,7 +59,17 @@ impl Proxy {
             let tell_waiters = |failure: &Failure| {
                 claim.land(if request.speculative { Landing::Unshared } else { Landing::Failed(failure.clone()) })
             };
-            let answer = self.forward(request, None, prepare).await.inspect_err(tell_waiters)?;
+            let from_peer = match self.cluster.as_ref().filter(|_| hopeful) {
+                Some(cluster) => {
+                    Box::pin(self.ask_homes(cluster, request, stored.as_ref().map(|(_, headers)| headers))).await
+                }
+                None => None,
+            };
+            let outcome = match from_peer {
+                Some(outcome) => outcome,
+                None => self.forward(request, None, prepare).await,
+            };
+            let answer = outcome.inspect_err(tell_waiters)?;
 
             let Some((stale, headers)) = stored else { return Ok(self.keep(request, claim, answer)) };
             let confirmed = match answer.head.status {
@@ -108,10 +118,15 @@ impl Proxy {
         status: StatusCode,
         headers: &HeaderMap,
         storable: &Storable,
-        loopback_only: bool,
+        answer: &Answer,
     ) -> Description {
-        let mut description = Description::new(status, headers, storable, loopback_only);
-        description.weight = self.route(request).cost_multiplier.unwrap_or(1.0);
+        let mut description = Description::new(status, headers, storable, answer.loopback_only);
+        description.level = self.cluster.as_ref().map_or(0, |cluster| cluster.standing(request.url.as_str()));
+        description.weight = match answer.distance {
+            // Losing this copy would cost only a transfer from the peer.
+            Some(distance) => distance.div_duration_f32(answer.body.took()).min(1.0),
+            None => self.route(request).cost_multiplier.unwrap_or(1.0),
+        };
         description
     }
 
@@ -165,7 +180,7 @@ impl Proxy {
         storable: &Storable,
     ) -> Fetched {
         let part = (status != answer.head.status).then(|| answer.head.headers.remove(CONTENT_RANGE)).flatten();
-        let description = self.describe(request, status, &answer.head.headers, storable, answer.loopback_only);
+        let description = self.describe(request, status, &answer.head.headers, storable, &answer);
         let cost = answer.body.took();
         match Fill::start(claim, description, answer.body.size_hint().exact(), cost) {
             Ok((fill, reader)) => {
@@ -210,12 +225,9 @@ impl Proxy {
                 if varies_as_before {
                     storable.variant = stale.description.variant.clone();
                 }
-                let loopback_only = answer.loopback_only || stale.description.loopback_only;
-                claim.refresh(
-                    stale,
-                    self.describe(request, status, &headers, &storable, loopback_only),
-                    answer.body.took(),
-                );
+                let mut description = self.describe(request, status, &headers, &storable, answer);
+                description.loopback_only |= stale.description.loopback_only;
+                claim.refresh(stale, description, answer.body.took());
                 None
             }
             Err(refusal) => {

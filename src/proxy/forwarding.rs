@@ -115,7 +115,7 @@ impl Proxy {
     }
 
     /// Leaves an answer with end-to-end fields only.
-    fn received(&self, mut answer: Answer) -> Answer {
+    pub(super) fn received(&self, mut answer: Answer) -> Answer {
         let headers = &mut answer.head.headers;
         let protocol = answer.upgraded.as_ref().and_then(|_| headers.get(UPGRADE).cloned());
         hop_by_hop::strip(headers);
@@ -167,7 +167,7 @@ impl Proxy {
     }
 
     /// RFC 9110 §7.6.3
-    fn via(&self, received: Version) -> HeaderValue {
+    pub(super) fn via(&self, received: Version) -> HeaderValue {
         let version = match received {
             Version::HTTP_10 => "1.0 ",
             Version::HTTP_2 => "2 ",

@@ -26,6 +26,8 @@ pub(super) struct Inbound {
     pub routing: Routing,
     /// A prefetch, which no client has asked for.
     pub speculative: bool,
+    /// How many nodes of the cluster it has been through.
+    pub hops: u8,
     /// `OPTIONS *`
     pub about_the_server: bool,
     /// End-to-end fields only.
@@ -67,7 +69,13 @@ fn bad(why: &str) -> Failure {
 }
 
 impl Proxy {
-    pub(super) fn read(&self, client: &Client, head: request::Parts) -> Result<Inbound, Failure> {
+    /// `named` is the URL, if a peer has worked it out already.
+    pub(super) fn read_for(
+        &self,
+        client: &Client,
+        head: request::Parts,
+        named: Option<Url>,
+    ) -> Result<Inbound, Failure> {
         let request::Parts { method, uri, version, mut headers, extensions, .. } = head;
         if members(&headers, VIA).any(|hop| hop.ends_with(self.pseudonym.as_bytes())) {
             return Err(Cause::Loop.because("this request has been through this proxy already"));
@@ -81,7 +89,7 @@ impl Proxy {
         if members(&headers, EXPECT).any(|expectation| !expectation.eq_ignore_ascii_case(b"100-continue")) {
             return Err(Cause::ExpectationFailed.because("the only expectation understood is 100-continue"));
         }
-        let url = self.locate(client, &method, &uri, version, &headers)?;
+        let url = named.map_or_else(|| self.locate(client, &method, &uri, version, &headers), Ok)?;
         let upgrade = hop_by_hop::requested_upgrade(&headers).filter(|_| version == Version::HTTP_11);
         let takes_trailers = has_member(&headers, TE, "trailers");
         hop_by_hop::strip(&mut headers);
@@ -98,6 +106,7 @@ impl Proxy {
         Ok(Inbound {
             routing,
             speculative: false,
+            hops: 0,
             about_the_server: uri.path() == "*",
             demands: Demands::of(&headers),
             client: client.address,

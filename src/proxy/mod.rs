@@ -4,6 +4,7 @@
 //! store, so a fetch outlives the client that started it.
 
 mod body;
+mod core;
 mod fetch;
 mod forwarding;
 mod inbound;
@@ -12,6 +13,7 @@ mod miss;
 mod multipart;
 mod pac;
 mod pass;
+mod peering;
 mod prefetch;
 mod present;
 mod purge;
@@ -25,6 +27,7 @@ use std::time::Duration;
 use http::{HeaderMap, Method, Request};
 use hyper::body::{Body as _, Incoming};
 
+pub(crate) use self::core::{Core, purge_everywhere};
 pub(crate) use body::Body;
 pub(crate) use interim::Interim;
 pub(crate) use reply::{FarEnd, Reply, Report, Tunnel};
@@ -33,6 +36,7 @@ use self::inbound::Inbound;
 use self::prefetch::Readers;
 use crate::access::{HostPattern, Network};
 use crate::clock::Clock;
+use crate::cluster::Cluster;
 use crate::config::Settings;
 use crate::routes::{Route, Routes};
 use crate::semantics::storable::{Lifetimes, Rules, SURROGATE_CONTROL};
@@ -61,24 +65,9 @@ impl Client {
     }
 }
 
-/// What outlasts a reload.
-#[derive(Clone)]
-pub(crate) struct Core {
-    pub store: Arc<Store>,
-    pub clock: Clock,
-    pub metrics: Arc<Metrics>,
-    /// Our name in `Via`. Each process has its own, so that a chain of proxies is not a loop.
-    pseudonym: String,
-}
-
-impl Core {
-    pub fn new(store: Arc<Store>, clock: Clock, metrics: Arc<Metrics>) -> Self {
-        Self { store, clock, metrics, pseudonym: format!("tenure-{:08x}", fastrand::u32(..)) }
-    }
-}
-
 pub(crate) struct Proxy {
     store: Arc<Store>,
+    cluster: Option<Arc<Cluster>>,
     upstream: Arc<Upstream>,
     is_reverse: bool,
     routes: Routes,
@@ -99,9 +88,10 @@ pub(crate) struct Proxy {
 
 impl Proxy {
     pub fn new(settings: &Settings, core: &Core, upstream: Arc<Upstream>) -> Self {
-        let (Core { store, clock, metrics, pseudonym }, routes) = (core.clone(), settings.route_table());
+        let (Core { store, cluster, clock, metrics, pseudonym }, routes) = (core.clone(), settings.route_table());
         Self {
             store,
+            cluster,
             upstream,
             is_reverse: settings.is_reverse(),
             readers: routes.all().iter().map(|_| Readers::default()).collect(),
@@ -126,12 +116,13 @@ impl Proxy {
     /// `uptime` is when the request came.
     pub async fn handle(self: &Arc<Self>, client: &Client, request: Request<Incoming>, uptime: Duration) -> Reply {
         let (head, body) = request.into_parts();
-        let mut request = match self.read(client, head) {
+        let mut request = match self.read_for(client, head, None) {
             Ok(request) => request,
             Err(failure) => return Reply::failure(&failure, None),
         };
         let body = (!body.is_end_stream()).then_some(body);
-        let bypass = pass::reason(&request, self.route(&request), body.is_some());
+        let is_current = self.cluster.as_ref().is_none_or(|cluster| cluster.is_current(uptime));
+        let bypass = pass::reason(&request, self.route(&request), body.is_some(), is_current);
 
         if bypass.is_none()
             && let Some(object) = self.store.find(&request.query()).filter(|object| request.query().finds_fresh(object))

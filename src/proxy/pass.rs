@@ -19,7 +19,7 @@ use crate::semantics::cache_status::{CacheStatus, Forward};
 use crate::semantics::fields::number;
 use crate::semantics::target::Url;
 use crate::semantics::{Refusal, conditional};
-use crate::store::{Company, Lookup};
+use crate::store::{Company, Lookup, Purge, Target};
 use crate::stream::Stream;
 use crate::telemetry::Outcome;
 use crate::upstream::{Answer, Outbound};
@@ -28,7 +28,7 @@ use crate::upstream::{Answer, Outbound};
 pub(super) struct Bypass(Forward, Refusal);
 
 /// Why the store is not even consulted.
-pub(super) fn reason(request: &Inbound, route: &Route, has_body: bool) -> Option<Bypass> {
+pub(super) fn reason(request: &Inbound, route: &Route, has_body: bool, is_current: bool) -> Option<Bypass> {
     Some(match request.method {
         Method::GET | Method::HEAD if request.upgrade.is_some() => Bypass(Forward::Bypass, Refusal::Upgrade),
         // The body is not in the key, and the origin may act on it.
@@ -37,6 +37,7 @@ pub(super) fn reason(request: &Inbound, route: &Route, has_body: bool) -> Option
             Bypass(Forward::Request, Refusal::Precondition)
         }
         Method::GET | Method::HEAD if route.bypass => Bypass(Forward::Bypass, Refusal::Rule),
+        Method::GET | Method::HEAD if !is_current => Bypass(Forward::Bypass, Refusal::OutOfTouch),
         Method::GET | Method::HEAD => return None,
         _ => Bypass(Forward::Method, Refusal::Method),
     })
@@ -134,7 +135,11 @@ impl Proxy {
     fn invalidate(&self, url: &Url, response: &HeaderMap) {
         let named = [LOCATION, CONTENT_LOCATION].map(|name| located(url, response, name));
         for url in named.iter().flatten().filter(|other| other.authority() == url.authority()).chain([url]) {
-            self.store.invalidate(&self.routes.key_for(url.clone()));
+            let key = self.routes.key_for(url.clone());
+            if let Some(cluster) = &self.cluster {
+                drop(cluster.announce(Purge { target: Target::of(&key), soft: false }));
+            }
+            self.store.invalidate(&key);
         }
     }
 

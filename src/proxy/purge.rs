@@ -6,7 +6,7 @@ use http::{HeaderValue, Response};
 
 use super::forwarding::X_FORWARDED_FOR;
 use super::inbound::Inbound;
-use super::{Body, Proxy, Reply};
+use super::{Body, Proxy, Reply, purge_everywhere};
 use crate::access::Network;
 use crate::failure::{Cause, Failure};
 use crate::semantics::cache_status::CacheStatus;
@@ -40,11 +40,14 @@ impl Proxy {
         let soft = ["soft-purge", "fastly-soft-purge"].into_iter().any(|name| has_member(&request.headers, name, "1"));
         let mut total = Purged::default();
         for target in targets(request)? {
-            let purged = self.store.purge(Purge { target, soft }).await.map_err(|why| Cause::Disk.because(why))?;
+            let purged = purge_everywhere(&self.store, self.cluster.as_deref(), Purge { target, soft })
+                .await
+                .map_err(|why| Cause::Disk.because(why))?;
             total = Purged {
                 memory: total.memory + purged.memory,
                 disk: total.disk + purged.disk,
                 sweeping: total.sweeping || purged.sweeping,
+                local_only: total.local_only.max(purged.local_only),
             };
         }
         Ok(total)

@@ -27,6 +27,7 @@ labels! {
         Invalidated = "invalidated",
         Duplicate = "duplicate",
         Disk = "disk",
+        OutOfTouch = "out-of-touch",
     }
 }
 

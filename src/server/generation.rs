@@ -19,7 +19,7 @@ use crate::config::Settings;
 use crate::error::Error;
 use crate::proxy::{Core, Proxy};
 use crate::telemetry::{AccessLog, Count};
-use crate::upstream::{Connector, Upstream};
+use crate::upstream::{Connector, Upstream, read_certificates};
 
 pub(super) struct Generation {
     pub settings: Arc<Settings>,
@@ -29,6 +29,7 @@ pub(super) struct Generation {
     pub clients: Clients,
     pub users: Option<Users>,
     pub acceptor: Option<TlsAcceptor>,
+    pub peer_acceptor: Option<TlsAcceptor>,
     pub authority: Option<Authority>,
     pub access_log: Option<AccessLog>,
     retired: AtomicBool,
@@ -63,6 +64,7 @@ impl Generation {
             },
             users,
             acceptor,
+            peer_acceptor: tls::peer_acceptor(&settings)?,
             authority,
             access_log,
             retired: AtomicBool::new(false),
@@ -73,6 +75,9 @@ impl Generation {
     /// Loads all that `new` would, without making or opening anything for writing.
     pub fn check(settings: &Settings) -> Result<(), Error> {
         tls::acceptor(settings)?;
+        tls::peer_acceptor(settings)?;
+        settings.cluster_ca.as_deref().map(read_certificates).transpose()?;
+        settings.cluster_credentials.as_deref().map(crate::text::read).transpose()?;
         settings.proxy_users.as_deref().map(Users::load).transpose()?;
         settings.ca_dir.as_deref().filter(|folder| Authority::exists(folder)).map(Authority::open).transpose()?;
         Connector::new(settings, Vec::new()).map(drop)

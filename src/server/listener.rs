@@ -12,7 +12,7 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use super::{Addresses, Shared, connection};
+use super::{Addresses, Shared, connection, peer};
 use crate::admin::Admin;
 use crate::config::Settings;
 use crate::error::{Context, Error};
@@ -33,6 +33,7 @@ pub(super) struct Listeners {
     plain: Vec<TcpListener>,
     tls: Vec<TcpListener>,
     admin: Option<TcpListener>,
+    peer: Option<TcpListener>,
 }
 
 impl Listeners {
@@ -49,12 +50,18 @@ impl Listeners {
             plain: all("listen", &settings.listen)?,
             tls: all("tls-listen", &settings.tls_listen)?,
             admin: all("admin", settings.admin.as_slice())?.pop(),
+            peer: all("peer-listen", settings.peer_listen.as_slice())?.pop(),
         })
     }
 
     pub fn addresses(&self) -> Addresses {
         let all = |listeners: &[TcpListener]| listeners.iter().flat_map(TcpListener::local_addr).collect::<Vec<_>>();
-        Addresses { plain: all(&self.plain), tls: all(&self.tls), admin: all(self.admin.as_slice()).pop() }
+        Addresses {
+            plain: all(&self.plain),
+            tls: all(&self.tls),
+            admin: all(self.admin.as_slice()).pop(),
+            peer: all(self.peer.as_slice()).pop(),
+        }
     }
 
     pub fn serve(self, shared: &Arc<Shared>, admin: Arc<Admin>, running: &CancellationToken) {
@@ -63,6 +70,13 @@ impl Listeners {
             let for_each = shared.clone();
             let accepting = accept_forever(listener, move |stream, client| {
                 connection::start(&for_each, stream, Client::new(client, scheme))
+            });
+            shared.tasks.spawn(shared.stopping.clone().run_until_cancelled_owned(accepting));
+        }
+        if let Some(listener) = self.peer {
+            let for_each = shared.clone();
+            let accepting = accept_forever(listener, move |stream, sender| {
+                drop(tokio::spawn(peer::serve(for_each.clone(), stream, sender)))
             });
             shared.tasks.spawn(shared.stopping.clone().run_until_cancelled_owned(accepting));
         }

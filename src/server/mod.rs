@@ -7,6 +7,7 @@ mod intercept;
 mod layers;
 mod limits;
 mod listener;
+mod peer;
 mod record;
 mod socket;
 mod tls;
@@ -32,6 +33,7 @@ use self::limits::Limits;
 use self::listener::Listeners;
 use crate::admin::{Admin, Control, SAMPLE_EVERY};
 use crate::clock::Clock;
+use crate::cluster::Cluster;
 use crate::config::Settings;
 use crate::error::Error;
 use crate::policy::Catalog;
@@ -67,6 +69,7 @@ struct Addresses {
     plain: Vec<SocketAddr>,
     tls: Vec<SocketAddr>,
     admin: Option<SocketAddr>,
+    peer: Option<SocketAddr>,
 }
 
 /// What all connections have in common.
@@ -155,11 +158,15 @@ impl ServerBuilder {
         let Self { settings, policies, clock, source } = self;
         let listeners = Listeners::bind(&settings)?;
         let addresses = listeners.addresses();
-        let reserved: Vec<_> = addresses.admin.into_iter().collect();
+        let reserved: Vec<_> = addresses.admin.into_iter().chain(addresses.peer).collect();
         let metrics = Arc::<Metrics>::default();
-        let core =
-            Core::new(Arc::new(Store::open(&settings, &policies, clock.clone(), metrics.clone())?), clock, metrics);
+        let store = Arc::new(Store::open(&settings, &policies, clock.clone(), metrics.clone())?);
         let running = CancellationToken::new();
+        let stopping = running.child_token();
+        let cluster = addresses
+            .peer
+            .map(|_| Cluster::new(&settings, store.clone(), clock.clone(), metrics.clone(), stopping.clone()));
+        let core = Core::new(store, cluster.transpose()?.map(Arc::new), clock, metrics);
         let shared = Arc::new(Shared {
             limits: Limits::new(&settings),
             generation: ArcSwap::from_pointee(Generation::new(settings, &core, &reserved, None)?),
@@ -167,10 +174,13 @@ impl ServerBuilder {
             source: Mutex::new(source),
             reserved,
             distrust_warnings: Throttle::default(),
-            stopping: running.child_token(),
+            stopping,
             tasks: TaskTracker::new(),
         });
         let admin = Arc::new(Admin::new(shared.clone(), &shared.core, shared.limits.open(), shared.stopping.clone()));
+        if let Some((cluster, address)) = shared.core.cluster.as_ref().zip(addresses.peer) {
+            cluster.join(shared.settings(), address, &shared.tasks).await;
+        }
         listeners.serve(&shared, admin.clone(), &running);
         tokio::spawn(running.clone().run_until_cancelled_owned(keep_house(shared.clone(), admin)));
         Ok(Server { shared, addresses, _running: running.drop_guard() })

@@ -25,6 +25,12 @@ pub(super) fn acceptor(settings: &Settings) -> Result<Option<TlsAcceptor>, Error
     accepting(pairs.map(|(chain, key)| load(chain, key)).collect::<Result<_, _>>()?).map(Some)
 }
 
+/// `None` if peers speak plain HTTP.
+pub(super) fn peer_acceptor(settings: &Settings) -> Result<Option<TlsAcceptor>, Error> {
+    let files = settings.cluster_cert.as_ref().zip(settings.cluster_key.as_ref());
+    files.map(|(chain, key)| Ok(http1_only(&accepting(vec![load(chain, key)?])?))).transpose()
+}
+
 pub(super) fn accepting(certificates: Vec<Arc<CertifiedKey>>) -> Result<TlsAcceptor, Error> {
     let mut config = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
@@ -35,7 +41,7 @@ pub(super) fn accepting(certificates: Vec<Arc<CertifiedKey>>) -> Result<TlsAccep
     Ok(Arc::new(config).into())
 }
 
-/// The same certificates without HTTP/2, for a connection that is only to be refused.
+/// The same certificates without HTTP/2.
 pub(super) fn http1_only(acceptor: &TlsAcceptor) -> TlsAcceptor {
     let mut config = ServerConfig::clone(acceptor.config());
     config.alpn_protocols.clear();

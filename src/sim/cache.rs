@@ -72,6 +72,10 @@ impl<P: Policy + ?Sized, H: Handles> Cache<P, H> {
     /// Evicts until there is room, and stores the object, as the live store does. One that is too
     /// large, or that the policy declines, evicts nothing.
     pub fn store(&mut self, number: u32, object: &Object, now: Duration) {
+        self.store_noting(number, object, now, drop);
+    }
+
+    pub fn store_noting(&mut self, number: u32, object: &Object, now: Duration, mut evicted: impl FnMut(u32)) {
         let missing = |ledger: &Ledger<u32, P>| (ledger.bytes() + object.size).saturating_sub(self.capacity);
         let needed = missing(&self.ledger);
         if needed > self.ledger.evictable_bytes() || (needed > 0 && !self.ledger.admits(object, needed, now)) {
@@ -80,9 +84,11 @@ impl<P: Policy + ?Sized, H: Handles> Cache<P, H> {
         while let bytes @ 1.. = missing(&self.ledger) {
             let Some((_, victim)) = self.ledger.evict(object, bytes, now) else { return };
             self.handles.set(victim, None);
+            evicted(victim);
         }
         while let Some((_, victim)) = self.ledger.evict_surplus(object, now) {
             self.handles.set(victim, None);
+            evicted(victim);
         }
         self.handles.set(number, Some(self.ledger.insert(object, number, now)));
     }

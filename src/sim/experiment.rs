@@ -19,6 +19,15 @@ pub(crate) enum Capacity {
     Share(f64),
 }
 
+impl Capacity {
+    pub fn for_trace(self, trace: &Trace) -> u64 {
+        match self {
+            Self::Bytes(bytes) => bytes,
+            Self::Share(share) => ((trace.distinct_bytes() as f64 * share).round() as u64).max(1),
+        }
+    }
+}
+
 pub(crate) struct Experiment {
     pub algorithms: Vec<String>,
     pub capacities: Vec<Capacity>,
@@ -69,10 +78,7 @@ impl Experiment {
         let ceilings = in_parallel(&self.windows, |window| Ceiling::new(trace, self.model, window.get() as usize));
         let mut jobs = Vec::new();
         for &capacity in &self.capacities {
-            let capacity = match capacity {
-                Capacity::Bytes(bytes) => bytes,
-                Capacity::Share(share) => ((trace.distinct_bytes() as f64 * share).round() as u64).max(1),
-            };
+            let capacity = capacity.for_trace(trace);
             let setup = Setup { seed: self.seed, hit_credit: self.hit_credit, ..Setup::new(capacity) };
             for (&window, ceiling) in self.windows.iter().zip(&ceilings) {
                 let run = Run {

@@ -101,7 +101,13 @@ impl Workload {
         let mut traits = Rng::with_seed(xxhash_rust::xxh3::xxh3_64_with_seed(name.as_bytes(), self.count("seed")));
         let (size, cost) = (8000.0 * (1.2 * normal(&mut traits)).exp(), 80.0 * normal(&mut traits).exp());
         let cost = cost * (self.get("noise") * normal(&mut self.random)).exp();
-        self.push(Record { name: name.as_bytes(), size: Some(size as u64), cost: Some(cost), time: Some(self.time) });
+        self.push(Record {
+            name: name.as_bytes(),
+            size: Some(size as u64),
+            cost: Some(cost),
+            time: Some(self.time),
+            place: None,
+        });
     }
 
     /// The same, after a Poisson arrival's gap.
@@ -113,7 +119,12 @@ impl Workload {
     /// Requests for a page of size 1, as in the papers.
     fn page(&mut self, number: u64, times: u64, cost: Option<f64>) {
         for _ in 0..times {
-            self.push(Record { name: itoa::Buffer::new().format(number).as_bytes(), size: Some(1), cost, time: None });
+            self.push(Record {
+                name: itoa::Buffer::new().format(number).as_bytes(),
+                size: Some(1),
+                cost,
+                ..Record::default()
+            });
         }
     }
 

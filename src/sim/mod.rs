@@ -12,6 +12,7 @@
 
 mod algorithm;
 mod cache;
+mod cluster;
 mod experiment;
 mod generate;
 mod offline;
@@ -26,10 +27,11 @@ mod trace;
 #[cfg(test)]
 mod theorems;
 
+pub(crate) use cluster::{ClusterExperiment, ClusterRow, SCHEMES};
 pub(crate) use experiment::{Capacity, Experiment};
 #[cfg(test)]
 pub(crate) use generate::poisson;
-pub(crate) use report::{Format, plot, render};
+pub(crate) use report::{Format, plot, render, render_cluster};
 pub use score::Score;
 pub(crate) use shadow::{Differences, Shadows};
 pub(crate) use timed::Timing;

@@ -20,6 +20,8 @@ pub struct Trace {
     /// Each object's page, or empty.
     pub(super) pages: Vec<Option<Page>>,
     pub(super) requests: Vec<Request>,
+    /// Each node's room, or empty.
+    pub(super) rooms: Vec<usize>,
     /// The requests' costs are fetch times in milliseconds. Otherwise each is 1.
     pub(super) has_latencies: bool,
     pub(super) has_times: bool,
@@ -36,6 +38,7 @@ pub(super) struct Item {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Request {
     pub object: u32,
+    pub node: u32,
     pub cost: f32,
     /// Seconds since the first request. It never goes back.
     pub time: f64,
@@ -100,6 +103,8 @@ pub(super) struct Record<'a> {
     /// In milliseconds. Unknown where the logging cache had a hit.
     pub cost: Option<f64>,
     pub time: Option<f64>,
+    /// The names of the node that was asked, and of its room.
+    pub place: Option<[&'a [u8]; 2]>,
 }
 
 #[derive(Default)]
@@ -107,10 +112,25 @@ pub(super) struct Builder {
     trace: Trace,
     numbers: HashMap<Box<[u8]>, u32>,
     first_time: Option<f64>,
+    rooms: HashMap<Box<[u8]>, usize>,
+    /// For each room.
+    nodes: Vec<HashMap<Box<[u8]>, u32>>,
 }
 
 impl Builder {
+    fn node(&mut self, [node, room]: [&[u8]; 2]) -> u32 {
+        let room = self.rooms.get(room).copied().unwrap_or_else(|| {
+            self.nodes.push(HashMap::default());
+            *self.rooms.entry(room.into()).or_insert(self.nodes.len() - 1)
+        });
+        self.nodes[room].get(node).copied().unwrap_or_else(|| {
+            self.trace.rooms.push(room);
+            *self.nodes[room].entry(node.into()).or_insert(self.trace.rooms.len() as u32 - 1)
+        })
+    }
+
     pub fn push(&mut self, record: Record<'_>) {
+        let node = record.place.map_or(0, |place| self.node(place));
         let Trace { objects, requests, .. } = &mut self.trace;
         let object = self.numbers.get(record.name).copied().unwrap_or_else(|| {
             objects.push(Item { key: xxh3_64(record.name), size: 0 });
@@ -124,7 +144,7 @@ impl Builder {
             Some(time) => (time - *self.first_time.get_or_insert(time)).max(previous.unwrap_or(0.0)),
             None => previous.map_or(0.0, |previous| previous + DEFAULT_GAP),
         };
-        requests.push(Request { object, cost: record.cost.map_or(f32::NAN, |cost| cost as f32), time });
+        requests.push(Request { object, node, cost: record.cost.map_or(f32::NAN, |cost| cost as f32), time });
     }
 
     /// Drops the requests whose object's size never came, and fills in the missing costs.
@@ -155,6 +175,12 @@ impl Builder {
     /// A request for a numbered object.
     #[cfg(test)]
     pub fn push_numbered(&mut self, number: u64, size: u64, cost: Option<f64>, time: Option<f64>) {
-        self.push(Record { name: itoa::Buffer::new().format(number).as_bytes(), size: Some(size), cost, time });
+        self.push(Record {
+            name: itoa::Buffer::new().format(number).as_bytes(),
+            size: Some(size),
+            cost,
+            time,
+            place: None,
+        });
     }
 }

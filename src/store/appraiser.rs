@@ -27,6 +27,6 @@ impl Appraiser {
     pub fn appraise(&self, key: &str, description: &Description, bytes: u64, fetch_time: Duration) -> policy::Object {
         let cost = self.cost_model.cost(fetch_time.as_secs_f64(), bytes) * f64::from(description.weight);
         let page = self.page_parameter.as_ref().and_then(|parameter| Page::of(key, parameter));
-        policy::Object { page, ..policy::Object::new(hash_key(key), bytes, cost) }
+        policy::Object { page, level: description.level, ..policy::Object::new(hash_key(key), bytes, cost) }
     }
 }

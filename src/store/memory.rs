@@ -1,6 +1,6 @@
 //! The memory tier: the index that hits read, and behind one lock the policy that bounds it.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use dashmap::DashMap;
@@ -11,6 +11,7 @@ use super::budget::{Budget, Charge};
 use super::disk::Disk;
 use super::hits::Hits;
 use super::insight::Insight;
+use super::parcel::{EvictionListener, Parcel};
 use super::shelf::{Departure, Shelf};
 use super::{Description, Key, Object, Purge, Usage};
 use crate::clock::Clock;
@@ -31,6 +32,7 @@ pub(super) struct Memory {
     max_variants: usize,
     /// It hears of hits in memory too, or it would evict the hottest objects first.
     disk: Option<Disk>,
+    pub eviction_listener: OnceLock<EvictionListener>,
     clock: Clock,
     metrics: Arc<Metrics>,
 }
@@ -57,6 +59,7 @@ impl Memory {
             _side_tables: budget.try_take(side_tables.min(budget.capacity())),
             books: Mutex::new(Books { shelf: Shelf::new(policy, clock.clone()), drained_hits: Vec::new(), insight }),
             hits: Hits::default(),
+            eviction_listener: OnceLock::new(),
             budget,
             max_variants: settings.max_variants.get() as usize,
             disk,
@@ -106,6 +109,12 @@ impl Memory {
         self.take_free(bytes).map(Ok).unwrap_or_else(|| {
             self.lock().books.shelf.make_room(&self.budget, bytes, newcomer, |_, leaver, why| {
                 self.unindex(&leaver);
+                if let Some(listener) = self.eviction_listener.get()
+                    && why == Departure::Evicted
+                    && Parcel::is_worth_sending(&leaver)
+                {
+                    listener(&leaver.key, &|| Parcel::of(&leaver));
+                }
                 self.metrics.add(if why == Departure::Evicted { Count::Evictions } else { Count::Expirations }, 1);
                 self.metrics.add(Count::EvictedBytes, if why == Departure::Evicted { leaver.bytes() } else { 0 });
             })

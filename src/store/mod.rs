@@ -21,6 +21,7 @@ mod inventory;
 mod lookup;
 mod memory;
 mod object;
+mod parcel;
 mod purge;
 mod recall;
 mod shelf;
@@ -39,6 +40,7 @@ pub(crate) use flight::{Flight, Landing};
 pub(crate) use inventory::{Listing, Tier, Usage};
 pub(crate) use lookup::{Company, Lookup, Query};
 pub(crate) use object::{Description, Object};
+pub(crate) use parcel::{LARGEST_PARCEL, Parcel};
 pub(crate) use purge::{Purge, Purged, Target};
 pub(crate) use recall::Recalled;
 
@@ -85,7 +87,7 @@ impl Store {
         Ok(Self {
             memory: Memory::new(
                 settings,
-                policy(settings.memory.0)?,
+                settings.make_memory_policy(policies)?,
                 disk.clone(),
                 insight,
                 clock.clone(),

@@ -38,6 +38,8 @@ pub(crate) struct Description {
     pub loopback_only: bool,
     /// What the policy multiplies its cost by.
     pub weight: f32,
+    /// The highest level of the cluster at which this node is its home. It is not kept on disk.
+    pub level: u8,
     /// Hashed, and sorted.
     pub(super) tags: Box<[u64]>,
     pub(super) head: PackedHead,
@@ -52,6 +54,7 @@ impl Description {
             variant: storable.variant.clone(),
             loopback_only,
             weight: 1.0,
+            level: 0,
             tags: tags::hashes(headers),
             head: PackedHead::new(shared),
         }
@@ -88,6 +91,7 @@ impl Description {
             tags: (0..input.try_get_u32().ok()?).map(|_| input.try_get_u64().ok()).collect::<Option<_>>()?,
             head: PackedHead::from_bytes(get_text(input)?)?,
             weight: input.try_get_f32().ok()?,
+            level: 0,
         })
     }
 

@@ -37,6 +37,9 @@ pub(crate) struct Purged {
     pub disk: u64,
     /// The disk tier is still deleting. It serves none of it meanwhile.
     pub sweeping: bool,
+    /// In a cluster: the log could not be reached, so the other nodes have not been told yet.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub local_only: Option<bool>,
 }
 
 impl Target {
@@ -57,7 +60,7 @@ impl Target {
         self.covers_key(key) || self.tag().is_some_and(|tag| tags.contains(&tag))
     }
 
-    pub(super) fn covers_key(&self, key: &str) -> bool {
+    pub fn covers_key(&self, key: &str) -> bool {
         let place = key.split_once("://").map_or(key, |(_, place)| place);
         let compared =
             |pattern: &str| if pattern.starts_with('/') { &place[place.find('/').unwrap_or(0)..] } else { place };
@@ -100,7 +103,6 @@ impl fmt::Display for Target {
 impl Store {
     /// When this returns `Ok`, the purge also holds after a crash.
     pub async fn purge(self: &Arc<Self>, purge: Purge) -> Result<Purged, String> {
-        tracing::info!("purging {}{}", purge.target, if purge.soft { ", softly" } else { "" });
         let store = self.clone();
         // A prefix means looking at every resident, and the journal means waiting for the disk.
         let applying = tokio::task::spawn_blocking(move || {
@@ -113,7 +115,7 @@ impl Store {
             None => Some(0),
         };
         self.metrics.add(Count::Purges, 1);
-        Ok(Purged { memory, disk: disk.unwrap_or(0), sweeping: disk.is_none() })
+        Ok(Purged { memory, disk: disk.unwrap_or(0), sweeping: disk.is_none(), local_only: None })
     }
 
     /// Removes every variant of `url`, as after an unsafe method. It does not wait for the disk.

@@ -10,12 +10,14 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
 use super::exchange::describe;
 use super::gate::Slot;
 use super::origin::Origin;
 use super::pool::Connection;
+use super::standby::Standby;
 use super::upload::Progress;
 use super::{Upstream, timed_out};
 use crate::failure::{Cause, Failure};
@@ -41,6 +43,7 @@ pub(crate) struct OriginBody {
     waiting_since: Option<Duration>,
     /// An event stream: its silences are not the origin's work.
     endless: bool,
+    standby: Option<Box<Standby>>,
 }
 
 impl OriginBody {
@@ -53,7 +56,8 @@ impl OriginBody {
             Some(slot) if !body.is_end_stream() => slot.head_arrived(),
             _ => {}
         }
-        let mut this = Self { body, holdings: Some(holdings), patience, took, waiting_since: None, endless };
+        let mut this =
+            Self { body, holdings: Some(holdings), patience, took, waiting_since: None, endless, standby: None };
         if this.body.is_end_stream() {
             this.conclude(true);
         }
@@ -63,6 +67,46 @@ impl OriginBody {
     /// What the origin has taken so far.
     pub fn took(&self) -> Duration {
         self.took
+    }
+
+    /// For an answer that took a peer longer to get than it took us.
+    pub fn took_at_least(&mut self, time: Duration) {
+        self.took = self.took.max(time);
+    }
+
+    /// If this body fails, or `alarm` ends while it is awaited, the rest is taken from `second`.
+    pub fn stand_by(&mut self, alarm: BoxFuture<'static, ()>, second: BoxFuture<'static, Option<Self>>) {
+        self.standby = Some(Box::new(Standby::new(alarm, second)));
+    }
+
+    fn poll_source(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        let Some(Holdings { upstream, origin, .. }) = &self.holdings else { return Poll::Ready(None) };
+        let frame = match Pin::new(&mut self.body).poll_frame(cx) {
+            Poll::Ready(frame) => frame.map(|frame| frame.map_err(|error| describe(&error))),
+            Poll::Pending => {
+                self.waiting_since.get_or_insert_with(|| upstream.clock.uptime());
+                let limit = ready!(self.patience.poll_exhausted(cx));
+                Some(Err(timed_out(Cause::ResponseTimeout, "waiting for the rest of the origin's answer", limit)))
+            }
+        };
+        self.patience.restore();
+        if let Some(since) = self.waiting_since.take().filter(|_| !self.endless) {
+            self.took += upstream.clock.uptime().saturating_sub(since);
+        }
+        match &frame {
+            Some(Ok(frame)) => {
+                upstream.metrics.add(Count::OriginBytes, frame.data_ref().map_or(0, |data| data.len() as u64));
+                if frame.is_trailers() || self.body.is_end_stream() {
+                    self.conclude(true);
+                }
+            }
+            Some(Err(failure)) => {
+                upstream.report(&origin.site, failure);
+                self.conclude(false);
+            }
+            None => self.conclude(true),
+        }
+        Poll::Ready(frame)
     }
 
     fn conclude(&mut self, complete: bool) {
@@ -96,33 +140,35 @@ impl Body for OriginBody {
 
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
         let this = self.get_mut();
-        let Some(Holdings { upstream, origin, .. }) = &this.holdings else { return Poll::Ready(None) };
-        let frame = match Pin::new(&mut this.body).poll_frame(cx) {
-            Poll::Ready(frame) => frame.map(|frame| frame.map_err(|error| describe(&error))),
-            Poll::Pending => {
-                this.waiting_since.get_or_insert_with(|| upstream.clock.uptime());
-                let limit = ready!(this.patience.poll_exhausted(cx));
-                Some(Err(timed_out(Cause::ResponseTimeout, "waiting for the rest of the origin's answer", limit)))
-            }
-        };
-        this.patience.restore();
-        if let Some(since) = this.waiting_since.take().filter(|_| !this.endless) {
-            this.took += upstream.clock.uptime().saturating_sub(since);
-        }
-        match &frame {
-            Some(Ok(frame)) => {
-                upstream.metrics.add(Count::OriginBytes, frame.data_ref().map_or(0, |data| data.len() as u64));
-                if frame.is_trailers() || this.body.is_end_stream() {
-                    this.conclude(true);
+        let Some(mut standby) = this.standby.take() else { return this.poll_source(cx) };
+        if !standby.has_taken_over() {
+            let polled = this.poll_source(cx);
+            let has_failed = match &polled {
+                Poll::Ready(Some(Ok(frame))) => {
+                    standby.note(frame.data_ref().map_or(&[], |data| data));
+                    false
                 }
+                Poll::Ready(end) => end.is_some(),
+                Poll::Pending => standby.is_alarmed(cx),
+            };
+            if !has_failed {
+                this.standby = Some(standby);
+                return polled;
             }
-            Some(Err(failure)) => {
-                upstream.report(&origin.site, failure);
-                this.conclude(false);
-            }
-            None => this.conclude(true),
         }
-        Poll::Ready(frame)
+        match standby.poll_take_over(cx) {
+            Poll::Pending => {
+                this.standby = Some(standby);
+                Poll::Pending
+            }
+            Poll::Ready(Some((data, rest))) => {
+                *this = rest;
+                Poll::Ready(Some(Ok(Frame::data(data))))
+            }
+            Poll::Ready(None) => Poll::Ready(Some(Err(
+                Cause::ConnectionClosed.because("a peer broke off an answer that the origin could not finish")
+            ))),
+        }
     }
 
     fn is_end_stream(&self) -> bool {

@@ -61,6 +61,8 @@ pub(crate) struct Answer {
     pub timing: Timing,
     /// It came from an address that only loopback clients may reach.
     pub loopback_only: bool,
+    /// How far away the peer is that gave it, if the origin did not.
+    pub distance: Option<Duration>,
     /// The connection, after `101 Switching Protocols`.
     pub upgraded: Option<Stream>,
 }
@@ -152,7 +154,14 @@ impl Upstream {
         let holdings =
             Holdings { upstream: self.clone(), origin, connection, slot, upload: progress, lineage: outbound.lineage };
         let body = OriginBody::new(body, holdings, took, storable::is_event_stream(&head.headers));
-        Ok(Answer { head, body, timing: Timing { sent, received: self.clock.timestamp() }, loopback_only, upgraded })
+        Ok(Answer {
+            head,
+            body,
+            timing: Timing { sent, received: self.clock.timestamp() },
+            loopback_only,
+            distance: None,
+            upgraded,
+        })
     }
 
     async fn connect(&self, origin: &Origin, outbound: &Outbound<'_>) -> Result<Connection, Failure> {

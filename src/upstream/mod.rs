@@ -6,6 +6,7 @@ mod exchange;
 mod gate;
 mod origin;
 mod pool;
+mod standby;
 mod tls;
 mod upload;
 mod write_guard;
@@ -42,7 +43,8 @@ pub(crate) struct Upstream {
     fetch_times: Arc<FetchTimes>,
     window: WindowSettings,
     timeouts: Timeouts,
-    warnings: Throttle,
+    /// `None` if failures are for the caller to log.
+    warnings: Option<Throttle>,
     clock: Clock,
     metrics: Arc<Metrics>,
 }
@@ -73,10 +75,15 @@ impl Upstream {
                 client: settings.client_timeout.0,
                 stream: settings.tunnel_timeout.0,
             },
-            warnings: Throttle::default(),
+            warnings: Some(Throttle::default()),
             clock,
             metrics,
         }
+    }
+
+    /// One whose traffic and failures are kept out of the figures and the log for origins.
+    pub fn for_peers(settings: &Settings, connector: Connector, clock: Clock) -> Self {
+        Self { warnings: None, ..Self::new(settings, connector, clock, Arc::default()) }
     }
 
     /// Carries on from the one before a reload. Its connections were vetted by old rules, so they are not kept.
@@ -153,7 +160,7 @@ impl Upstream {
         if failure.cause.is_origins() {
             self.metrics.failure(failure.cause);
             self.origin(site).record_failure(self.clock.uptime());
-            if self.warnings.allows(self.clock.uptime()) {
+            if self.warnings.as_ref().is_some_and(|warnings| warnings.allows(self.clock.uptime())) {
                 tracing::warn!(origin = site.site(), "{failure}");
             }
         }

@@ -24,6 +24,7 @@ mod ranges;
 mod reload;
 mod routes;
 mod simulate;
+mod simulate_cluster;
 mod stale;
 mod telemetry;
 mod tls;

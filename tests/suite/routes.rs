@@ -158,7 +158,9 @@ fn the_search_example_prefetches_once_readers_go_on_and_without_their_credential
 
 #[test]
 fn the_alerts_and_the_grafana_dashboard_use_only_metrics_that_exist() {
-    let page = Proxy::start("").ask_admin("GET /metrics").text();
+    let not_nats = Origin::new();
+    let node = format!("cluster = 'nats://{}'\ncluster_secret = 's'\npeer_listen = '127.0.0.1:0'", not_nats.address);
+    let page = Proxy::start(&node).ask_admin("GET /metrics").text();
     for text in
         [include_str!("../../config/monitoring/alerts.yaml"), include_str!("../../config/monitoring/grafana.json")]
     {

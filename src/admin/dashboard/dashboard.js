@@ -5,6 +5,8 @@
  * @typedef {{seconds: number, requests: Split, bytes: Split, cost: Split}} Sample
  * @typedef {{url: string, tier: string, status: number, size: number, cost_seconds: number, age: number, ttl: number,
  *   hits: number, headers?: [string, string][]}} Stored
+ * @typedef {{url: string, location: string, level: number, state: string}} Member
+ * @typedef {{nats: boolean, members: Member[], hits_by_level: number[]}} Cluster
  * @typedef {object} Stats
  * @property {string} version
  * @property {string} policy
@@ -18,6 +20,7 @@
  * @property {{waiting: number, fetching: number, batches: number, mean_wait_seconds: number}} window
  * @property {{made: number, used: number}} prefetches
  * @property {Record<string, number>} not_stored
+* @property {Cluster | null} cluster
  * @property {Stored[]} most_valuable
  * @property {{origin: string, requests: number, errors: number, mean_seconds: number}[]} origins
  */
@@ -144,6 +147,15 @@ function showWorkings(stats) {
   show("origins", table(["Origin", "Fetches", "Errors", "Latency"], origins, "None has been asked lately."));
 }
 
+/** @type {(cluster: Cluster) => void} */
+function showCluster({ nats, members, hits_by_level: hits }) {
+  document.querySelectorAll("section[hidden]").forEach((card) => card.removeAttribute("hidden"));
+  show("nats", nats ? whole(members.length) : "NATS is out of reach");
+  const nearest = [...members].sort((a, b) => a.level - b.level).slice(0, 12);
+  show("members", table(["Node", "Location", "Level", "State"], nearest.map(({ url, location, level, state }) => [url, location, whole(level), state])));
+  show("levels", ...hits.map((count, level) => bar(level ? `Level ${level}` : "This node", whole(count), count / Math.max(1, ...hits))));
+}
+
 /** @type {(method: string, target: string) => Promise<any>} */
 async function call(method, target) {
   // A URL that was opened with the token in it cannot be the base of a fetch.
@@ -160,6 +172,7 @@ async function refresh() {
     show("about", `${stats.version} · up ${duration(stats.uptime_seconds)} · ${whole(stats.connections)} connections`);
     showSavings(stats);
     showWorkings(stats);
+    if (stats.cluster) showCluster(stats.cluster);
     for (const measure of /** @type {const} */ (["requests", "bytes", "cost"])) {
       const [spared, fetched] = samples[samples.length - 1][measure];
       show(`${measure}-ratio`, spared + fetched ? percent(spared / (spared + fetched)) : "–");
@@ -185,9 +198,9 @@ async function useTool(event) {
   const url = encodeURIComponent(/** @type {HTMLInputElement} */ (document.getElementById("url")).value.trim());
   try {
     if (event.submitter && event.submitter.id === "purge") {
-      /** @type {{memory: number, disk: number}} */
+      /** @type {{memory: number, disk: number, local_only?: boolean}} */
       const purged = await call("POST", `purge?url=${url}`);
-      show("result", note(`Purged ${whole(purged.memory)} in memory and ${whole(purged.disk)} on disk.`));
+      show("result", note(`Purged ${whole(purged.memory)} in memory and ${whole(purged.disk)} on disk.`), note(purged.local_only ? "The other nodes have not been told yet." : ""));
     } else {
       /** @type {{objects: Stored[]}} */
       const found = await call("GET", `object?url=${url}`);

@@ -21,6 +21,8 @@ pub(super) struct Columns {
     key: usize,
     size: usize,
     time: Option<usize>,
+    node: Option<usize>,
+    room: Option<usize>,
     /// With the milliseconds in its unit.
     cost: Option<(usize, f64)>,
 }
@@ -39,7 +41,16 @@ impl Columns {
             let find =
                 |names: &[&str]| names.iter().find_map(|name| headings.iter().position(|heading| is(heading, name)));
             let cost = find(MILLISECONDS).map(|at| (at, 1.0)).or(find(SECONDS).map(|at| (at, 1000.0)));
-            Some(Self { delimiter, key: find(KEY)?, size: find(SIZE)?, time: find(TIME), cost, headings })
+            Some(Self {
+                delimiter,
+                key: find(KEY)?,
+                size: find(SIZE)?,
+                time: find(TIME),
+                node: find(&["node"]),
+                room: find(&["room"]),
+                cost,
+                headings,
+            })
         })
     }
 
@@ -83,6 +94,7 @@ impl Columns {
             ),
             cost: self.cost.and_then(cost).transpose()?,
             time: self.time.and_then(cell).map(time).transpose()?,
+            place: self.node.map(|node| [Some(node), self.room].map(|at| at.and_then(cell).unwrap_or_default())),
         }))
     }
 

@@ -57,6 +57,7 @@ fn squid(line: &[u8]) -> Parsed<'_> {
         size: Some(number(size).ok_or("the size is not a whole number")?),
         cost: Some(decimal(elapsed).ok_or("the elapsed time is not a number")?).filter(|_| fetched),
         time: Some(decimal(time).ok_or("the time is not a number")?),
+        place: None,
     };
     web_request(method, status.unwrap_or_default(), record)
 }
@@ -116,5 +117,6 @@ fn tenure<'a>(pairs: impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)>) -> Pars
         size: Some(number(size).ok_or("the size is not a whole number")?),
         cost: cost.map(|cost| decimal(cost).ok_or("the cost is not a number")).transpose()?,
         time: Some(instant(time).ok_or("the time is malformed")?),
+        place: None,
     }))
 }

@@ -6,6 +6,7 @@ mod table;
 pub(crate) use plot::plot;
 use serde_json::Value;
 
+use super::ClusterRow;
 use super::experiment::Row;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -16,8 +17,16 @@ pub(crate) enum Format {
 }
 
 pub(crate) fn render(rows: &[Row], format: Format) -> String {
+    render_with(rows, format, table::render)
+}
+
+pub(crate) fn render_cluster(rows: &[ClusterRow], format: Format) -> String {
+    render_with(rows, format, table::render_cluster)
+}
+
+fn render_with<T: serde::Serialize>(rows: &[T], format: Format, table: fn(&[T]) -> String) -> String {
     match format {
-        Format::Table => table::render(rows),
+        Format::Table => table(rows),
         Format::Csv => csv(&serde_json::json!(rows)),
         Format::Json => format!("{:#}\n", serde_json::json!(rows)),
     }

@@ -1,6 +1,7 @@
 //! The table for people, which ends in a recommendation.
 
 use super::bytes;
+use crate::sim::ClusterRow;
 use crate::sim::algorithm::is_live;
 use crate::sim::experiment::Row;
 
@@ -23,8 +24,31 @@ pub(super) fn render(rows: &[Row]) -> String {
             ("worst wait", wait(row, |waits| waits.worst_wait_seconds)),
         ]
     };
-    let cells: Vec<_> = rows.iter().map(cells).collect();
-    let mut lines = vec![String::new(); rows.len() + 1];
+    let advice = recommend(rows).unwrap_or("none of these can run in the proxy; add a policy such as landlord.".into());
+    format!("{}\nRecommendation: {advice}\n", lay_out(&rows.iter().map(cells).collect::<Vec<_>>()))
+}
+
+pub(super) fn render_cluster(rows: &[ClusterRow]) -> String {
+    let cells = |row: &ClusterRow| {
+        let percent = |count: &u64| format!("{:.1}%", *count as f64 * 100.0 / row.requests.max(1) as f64);
+        let seconds = |seconds: f64| Some(format!("{seconds:.1} s"));
+        [
+            ("scheme", Some(row.policy.clone())),
+            ("nodes", Some(row.nodes.to_string())),
+            ("size", Some(bytes(row.size_bytes))),
+            ("hits by level", Some(row.hits_by_level.iter().map(percent).collect::<Vec<_>>().join(" "))),
+            ("misses", Some(percent(&row.misses))),
+            ("transfers", seconds(row.transfer_seconds)),
+            ("total cost", seconds(row.cost_seconds)),
+            ("offline cost", row.offline_cost_seconds.and_then(seconds)),
+        ]
+    };
+    lay_out(&rows.iter().map(cells).collect::<Vec<_>>())
+}
+
+/// Each cell comes with its heading. A column with no values is left out.
+fn lay_out<const COLUMNS: usize>(cells: &[[(&str, Option<String>); COLUMNS]]) -> String {
+    let mut lines = vec![String::new(); cells.len() + 1];
     for (column, (heading, _)) in cells.first().into_iter().flatten().enumerate() {
         let texts = || [*heading].into_iter().chain(cells.iter().map(|row| row[column].1.as_deref().unwrap_or("-")));
         let width = texts().map(str::len).max().unwrap_or(0);
@@ -32,8 +56,7 @@ pub(super) fn render(rows: &[Row]) -> String {
             *line += &if column == 0 { format!("{text:<width$}") } else { format!("  {text:>width$}") };
         }
     }
-    let advice = recommend(rows).unwrap_or("none of these can run in the proxy; add a policy such as landlord.".into());
-    format!("{}\n\nRecommendation: {advice}\n", lines.join("\n"))
+    lines.join("\n") + "\n"
 }
 
 /// The best policy at the smallest size that comes within a twentieth of the best result.

@@ -33,9 +33,9 @@ fn a_full_disk_means_uncached_service_and_purges_that_still_hold() {
     });
     assert!(std::fs::write(small.0.path().join("filler"), pattern(2 << 20)).is_err());
     // This one frees nothing, so its line in the journal is sure to find no room.
-assert_eq!(proxy.ask_admin("POST /purge?url=/absent").status, 200);
+    assert_eq!(proxy.ask_admin("POST /purge?url=/absent").status, 200);
     proxy.await_message("cannot write to the purge journal");
-assert_eq!(proxy.ask_admin("POST /purge?url=/a").status, 200);
+    assert_eq!(proxy.ask_admin("POST /purge?url=/a").status, 200);
     drop(proxy);
     assert!(!start().holds("/a"));
 }

@@ -2,7 +2,9 @@
 
 mod browser;
 mod clients;
+mod cluster;
 mod docker;
+mod docker_cluster;
 mod full_disk;
 
 use std::process::Command;

@@ -3,7 +3,8 @@
 #   tenure-stand-in/runtime   a minimal Debian
 #   tenure-stand-in/build     that, with a C compiler, this machine's Rust and the project's crates
 #   tenure-stand-in/app       that, as a web server on port 80 whose page is its host name
-# Needs root, debootstrap and Docker. Images that are up to date are kept.
+#   tenure-stand-in/nats      that, with this machine's nats-server
+# Needs root, debootstrap, nats-server and Docker. Images that are up to date are kept.
 set -euo pipefail
 cd "$(dirname "$0")/../../.."
 
@@ -28,7 +29,11 @@ if ! have runtime || ! have app || ! have "$toolchain"; then
   import "$toolchain" --change 'ENV PATH=/usr/local/bin:/usr/bin:/bin'
 fi
 
-mkdir "$work/context"
+mkdir "$work/nats" "$work/context"
+cp "$(command -v nats-server)" "$work/nats/"
+printf 'FROM tenure-stand-in/runtime\nCOPY nats-server /\nENTRYPOINT ["/nats-server"]\n' >"$work/nats/Dockerfile"
+docker build --quiet --tag tenure-stand-in/nats "$work/nats" >/dev/null
+
 cargo vendor --locked --quiet "$work/context/crates" >/dev/null
 printf '[source.crates-io]\nreplace-with = "local"\n[source.local]\ndirectory = "/crates"\n' >"$work/context/config.toml"
 # An unoptimised build takes a third of the time, and the image is the same in every other way.

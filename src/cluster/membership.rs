@@ -1,0 +1,75 @@
+//! Who is in the cluster: each node keeps a sealed record of itself in a key-value bucket, where it expires.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use async_nats::jetstream::{Context, kv, stream};
+use futures_util::StreamExt;
+
+use super::Cluster;
+use super::nats::Trouble;
+use super::peers::{Member, Peer};
+
+const ANNOUNCE_EVERY: Duration = Duration::from_secs(3);
+const EXPIRY: Duration = Duration::from_secs(10);
+
+fn key_of(member: &Member) -> String {
+    format!("{:016x}", member.stake().id)
+}
+
+impl Cluster {
+    /// Ends well only when this node is stopping.
+    pub(super) async fn keep_membership(&self, jetstream: &Context, own: &Member) -> Result<(), Trouble> {
+        let bucket = format!("{}-members", self.name);
+        // The client's own way to make a bucket first asks about the account, and cannot read NATS 2.9's answer.
+        jetstream
+            .get_or_create_stream(stream::Config {
+                name: format!("KV_{bucket}"),
+                subjects: vec![format!("$KV.{bucket}.>")],
+                max_messages_per_subject: 1,
+                max_age: EXPIRY,
+                allow_rollup: true,
+                ..stream::Config::default()
+            })
+            .await?;
+        let bucket = jetstream.get_key_value(bucket).await?;
+        let mut changes = bucket.watch_with_history(">").await?;
+        // Time without NATS is held against nobody.
+        let mut known: BTreeMap<_, _> =
+            self.peers().into_iter().map(|peer| (key_of(&peer.member), (peer, Instant::now()))).collect();
+        let (own_key, mut own_echo, mut announcing) =
+            (key_of(own), Instant::now(), tokio::time::interval(ANNOUNCE_EVERY));
+        loop {
+            tokio::select! {
+                () = self.stopping.cancelled() => return Ok(bucket.delete(&own_key).await?),
+                _ = announcing.tick() => {
+                    if own_echo.elapsed() > 2 * ANNOUNCE_EVERY {
+                        return Err("the list of members has stopped coming".into());
+                    }
+                    bucket.put(&own_key, self.seal.close(own, SystemTime::now()).into()).await?;
+                    known.retain(|_, (_, heard)| heard.elapsed() < EXPIRY);
+                }
+                change = changes.next() => {
+                    let kv::Entry { key, value, .. } = change.ok_or("the list of members has ended")??;
+                    let member = self.seal.open::<Member>(&value, SystemTime::now());
+                    if key == own_key {
+                        own_echo = Instant::now();
+                        continue;
+                    }
+                    if let Some((_, heard)) = known.get_mut(&key).filter(|(peer, _)| Some(&peer.member) == member.as_ref()) {
+                        *heard = Instant::now();
+                        continue;
+                    }
+                    if member.is_none() && !value.is_empty() && self.warnings.allows(self.clock.uptime()) {
+                        tracing::warn!("ignoring a node whose cluster_secret differs from ours, or whose clock is far off");
+                    }
+                    known.remove(&key);
+                    let peer = member.and_then(|member| Peer::new(member, &self.location));
+                    known.extend(peer.map(|peer| (key, (Arc::new(peer), Instant::now()))));
+                }
+            }
+            self.peers.store(Arc::new(known.values().map(|(peer, _)| peer.clone()).collect()));
+        }
+    }
+}

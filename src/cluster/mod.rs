@@ -1,0 +1,203 @@
+//! Several nodes as one cache: who they are, which of them to ask, and the purges that they share.
+//!
+//! Invariants:
+//! - No request waits on NATS, and none fails for a peer's sake.
+//! - A peer answers only once it has applied every purge that the asking node has begun to apply.
+
+mod currency;
+mod handover;
+mod membership;
+mod nats;
+mod outbox;
+mod peers;
+mod protocol;
+mod purge_log;
+mod seal;
+
+use std::net::SocketAddr;
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, SystemTime};
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+use dashmap::DashMap;
+use futures_util::future::join;
+use http::HeaderMap;
+use tokio::sync::{oneshot, watch};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use xxhash_rust::xxh3::xxh3_64;
+
+pub(crate) use self::peers::{Member, Peer};
+pub(crate) use self::protocol::{Commission, Errand, Position, Report};
+
+use self::currency::Currency;
+use self::outbox::Outbox;
+use self::seal::Seal;
+use crate::clock::Clock;
+use crate::config::{Settings, Timeout};
+use crate::error::Error;
+use crate::placement::{self, Location, MOST_LEVELS};
+use crate::store::{Purge, Store};
+use crate::telemetry::Metrics;
+use crate::throttle::Throttle;
+use crate::upstream::{Connector, Upstream};
+
+/// The pace of polls, probes and retries.
+const TICK: Duration = Duration::from_millis(500);
+
+pub(crate) struct Cluster {
+    name: String,
+    /// Tells this process from all others.
+    run: u64,
+    seal: Seal,
+    location: Location,
+    distances: Vec<Duration>,
+    peer_timeout: Duration,
+    /// Known once NATS has been reached.
+    own: OnceLock<Member>,
+    peers: ArcSwap<Vec<Arc<Peer>>>,
+    upstream: Arc<Upstream>,
+    currency: Currency,
+    checkpoint: Option<PathBuf>,
+    outbox: Outbox,
+    /// Evicted copies that a home is about to collect.
+    parcels: DashMap<u64, Bytes>,
+    /// For each level from 1, the requests that a peer there answered from its store.
+    pub hits: [AtomicU64; MOST_LEVELS],
+    joined: watch::Sender<bool>,
+    stopping: CancellationToken,
+    warnings: Throttle,
+    store: Arc<Store>,
+    clock: Clock,
+    metrics: Arc<Metrics>,
+}
+
+impl Cluster {
+    pub fn new(
+        settings: &Settings,
+        store: Arc<Store>,
+        clock: Clock,
+        metrics: Arc<Metrics>,
+        stopping: CancellationToken,
+    ) -> Result<Self, Error> {
+        let towards_peers = Settings {
+            parent: None,
+            origin_ca: settings.cluster_ca.clone(),
+            origin_connections: NonZeroU32::MAX,
+            origin_timeout: Timeout(2 * settings.origin_timeout.0 + settings.queue_timeout.0),
+            ..settings.clone()
+        };
+        let checkpoint = settings.disk.as_ref().map(|folder| folder.join("tenure.log-position"));
+        let currency = Currency::new(checkpoint.as_deref().and_then(purge_log::read_checkpoint), checkpoint.is_some());
+        currency.hear_witnesses(true, &[], clock.uptime());
+        Ok(Self {
+            name: settings.cluster_name.clone(),
+            run: fastrand::u64(..),
+            seal: Seal::new(
+                &settings.cluster_name,
+                settings.cluster_secret.as_ref().map_or("", |secret| secret.reveal()),
+            ),
+            location: settings.location.clone().unwrap_or_default(),
+            distances: settings.distances.clone(),
+            peer_timeout: settings.peer_timeout.0,
+            own: OnceLock::new(),
+            peers: ArcSwap::default(),
+
+            upstream: Arc::new(Upstream::for_peers(
+                &towards_peers,
+                Connector::new(&towards_peers, Vec::new())?,
+                clock.clone(),
+            )),
+            currency,
+            checkpoint,
+            outbox: Outbox::default(),
+            parcels: DashMap::new(),
+            hits: Default::default(),
+            joined: watch::Sender::new(false),
+            stopping,
+            warnings: Throttle::default(),
+            store,
+            clock,
+            metrics,
+        })
+    }
+
+    /// Takes part until the server stops. It waits a moment for NATS, so that a start does not begin with needless misses.
+    pub async fn join(self: &Arc<Self>, settings: Arc<Settings>, listener: SocketAddr, tasks: &TaskTracker) {
+        let cluster = self.clone();
+        tasks.spawn(async move {
+            tokio::select! {
+                () = cluster.stay_in_touch(&settings, listener) => {}
+                _ = join(cluster.watch_peers(), cluster.hand_over_evictions()) => {}
+                () = async { cluster.stopping.cancelled().await; tokio::time::sleep(TICK).await } => {}
+            }
+        });
+        let _ = tokio::time::timeout(2 * TICK, self.joined.subscribe().wait_for(|&joined| joined)).await;
+    }
+
+    pub fn own(&self) -> Option<&Member> {
+        self.own.get()
+    }
+
+    pub fn peers(&self) -> Vec<Arc<Peer>> {
+        self.peers.load().to_vec()
+    }
+
+    pub fn top_level(&self) -> usize {
+        self.location.top_level()
+    }
+
+    pub fn distance(&self, peer: &Peer) -> Duration {
+        placement::distance(&self.distances, peer.level)
+    }
+
+    /// The peers to ask for `key`, nearest first. With none, this node is its home for the whole cluster.
+    pub fn homes(&self, key: &str) -> Vec<Arc<Peer>> {
+        let (Some(own), peers) = (self.own.get(), self.peers.load()) else { return Vec::new() };
+        let working = peers.iter().filter(|peer| !peer.is_avoided()).map(|peer| (peer.level, peer.stake, peer));
+        placement::homes(xxh3_64(key.as_bytes()), own.stake(), working).into_iter().cloned().collect()
+    }
+
+    /// The highest level at which this node is the home of `key`.
+    pub fn standing(&self, key: &str) -> u8 {
+        self.homes(key).first().map_or(self.top_level(), |home| home.level - 1) as u8
+    }
+
+    /// Whether the store may be used.
+    pub fn is_current(&self, now: Duration) -> bool {
+        self.currency.is_current(now)
+    }
+
+    pub fn is_in_touch(&self) -> bool {
+        self.currency.is_in_touch(self.clock.uptime())
+    }
+
+    pub fn position(&self) -> Option<Position> {
+        self.currency.applied()
+    }
+
+    /// How far a peer must have followed the log to be asked for `key`. `None` if none can have.
+    pub fn floor(&self, key: &str) -> Option<Position> {
+        // A purge is in the position before it leaves the outbox, so they are read in the other order.
+        (!self.outbox.may_cover(key)).then(|| self.currency.begun()).flatten()
+    }
+
+    /// Whether we may answer a peer's request, after a short wait if need be.
+    pub async fn can_answer(&self, floor: Position) -> bool {
+        self.currency.reaches(floor).await && self.is_current(self.clock.uptime())
+    }
+
+    /// Call before applying it here. The receiver hears when the log has it.
+    pub fn announce(&self, purge: Purge) -> oneshot::Receiver<()> {
+        self.outbox.post(purge)
+    }
+
+    /// `None` unless it comes from a member.
+    pub fn take_errand(&self, headers: &mut HeaderMap) -> Option<Errand> {
+        self.seal.open(headers.remove(protocol::ERRAND)?.as_bytes(), SystemTime::now())
+    }
+}

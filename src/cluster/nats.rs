@@ -1,0 +1,80 @@
+//! The connection to NATS. At any trouble it is dropped and made anew, so there is one way to recover.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use async_nats::{Client, ConnectOptions, jetstream};
+use tokio::net::UdpSocket;
+
+use super::peers::Member;
+use super::{Cluster, TICK};
+use crate::config::{NatsUrl, Settings};
+
+const TIMEOUT: Duration = Duration::from_secs(2);
+
+pub(super) type Trouble = async_nats::Error;
+
+impl Cluster {
+    pub(super) async fn stay_in_touch(&self, settings: &Settings, listener: SocketAddr) {
+        let mut last_complaint = String::new();
+        for server in settings.cluster.iter().cycle() {
+            let Err(trouble) = self.converse(settings, server, listener).await else { return };
+            let complaint = trouble.to_string();
+            if complaint != last_complaint || self.currency.is_in_touch(self.clock.uptime()) {
+                tracing::warn!("out of touch with NATS at {}: {complaint}", server.url);
+            }
+            last_complaint = complaint;
+            if self.stopping.run_until_cancelled(tokio::time::sleep(TICK)).await.is_none() {
+                return;
+            }
+        }
+    }
+
+    async fn converse(&self, settings: &Settings, server: &NatsUrl, listener: SocketAddr) -> Result<(), Trouble> {
+        let client = tokio::time::timeout(TIMEOUT, connect(settings, server)).await??;
+        let own = describe_self(settings, server, listener).await?;
+        let own = self.own.get_or_init(|| own);
+        let jetstream = jetstream::ContextBuilder::new().timeout(TIMEOUT).ack_timeout(TIMEOUT).build(client);
+        tracing::info!("in touch with NATS at {}, as {}", server.url, own.url);
+        tokio::select! {
+            ending = self.keep_membership(&jetstream, own) => ending,
+            ending = self.keep_log(&jetstream) => ending,
+        }
+    }
+}
+
+async fn connect(settings: &Settings, server: &NatsUrl) -> Result<Client, Trouble> {
+    // The client takes no credentials from a URL, and by default would reconnect for ever behind our back.
+    let mut options = ConnectOptions::new().name("tenure").max_reconnects(1);
+    options = match server.credentials() {
+        Some((user, Some(password))) => options.user_and_password(user, password),
+        Some((token, None)) => options.token(token),
+        None => options,
+    };
+    if let Some(path) = &settings.cluster_credentials {
+        options = options.credentials_file(path).await?;
+    }
+    if let Some(path) = &settings.cluster_ca {
+        options = options.add_root_certificates(path.clone());
+    }
+    if let Some((certificate, key)) = settings.cluster_cert.clone().zip(settings.cluster_key.clone()) {
+        options = options.add_client_certificate(certificate, key);
+    }
+    Ok(options.connect(&server.url).await?)
+}
+
+async fn describe_self(settings: &Settings, server: &NatsUrl, mut listener: SocketAddr) -> Result<Member, Trouble> {
+    if listener.ip().is_unspecified() && settings.peer_advertise.is_none() {
+        // Peers can probably reach us at the address from which we reach NATS. Nothing is sent.
+        let socket = UdpSocket::bind((listener.ip(), 0)).await?;
+        let address: async_nats::ServerAddr = server.url.parse()?;
+        socket.connect((address.host(), address.port())).await?;
+        listener.set_ip(socket.local_addr()?.ip().to_canonical());
+    }
+    let scheme = if settings.cluster_cert.is_some() { "https" } else { "http" };
+    Ok(Member {
+        url: settings.peer_advertise.as_ref().map_or(format!("{scheme}://{listener}"), |site| site.0.site().into()),
+        location: settings.location.clone().unwrap_or_default(),
+        capacity: settings.memory.0 + settings.disk.as_ref().map_or(0, |_| settings.disk_size.0),
+    })
+}

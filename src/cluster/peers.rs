@@ -1,0 +1,159 @@
+//! The other nodes, and calls to them.
+//!
+//! A peer may be slow because its origin is, so a call has no short deadline. Instead a peer that keeps
+//! us waiting is pinged, and one that does not answer that is avoided until it does.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Instant, SystemTime};
+
+use futures_util::future::join_all;
+use http::header::HOST;
+use http::{Extensions, HeaderMap, Method, Uri};
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::protocol::{ERRAND, Errand, Position, Report};
+use super::{Cluster, TICK};
+use crate::placement::{Location, Stake};
+use crate::semantics::fields::value;
+use crate::semantics::target::Url;
+use crate::telemetry::Count;
+use crate::upstream::{Answer, Outbound, Reach};
+use crate::window::Lineage;
+
+/// How many peers are asked whether we have missed a purge, while NATS cannot say.
+const WITNESSES: usize = 8;
+
+/// A node as it announces itself.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Member {
+    /// Of its peer listener. It is also its name.
+    pub url: String,
+    pub location: Location,
+    pub capacity: u64,
+}
+
+impl Member {
+    pub(super) fn stake(&self) -> Stake {
+        Stake { id: xxh3_64(self.url.as_bytes()), weight: self.capacity as f64 }
+    }
+}
+
+pub(crate) struct Peer {
+    pub member: Member,
+    pub level: usize,
+    pub(super) stake: Stake,
+    pub(super) site: Url,
+    avoided: AtomicBool,
+    /// When it last answered a ping. Locked during one, so that waiting calls share it.
+    pinged: tokio::sync::Mutex<Option<Instant>>,
+}
+
+impl Peer {
+    pub(super) fn new(member: Member, here: &Location) -> Option<Self> {
+        Some(Self {
+            level: here.level_of(&member.location),
+            stake: member.stake(),
+            site: Url::parse(&member.url)?,
+            member,
+            avoided: AtomicBool::new(false),
+            pinged: tokio::sync::Mutex::default(),
+        })
+    }
+
+    pub fn is_avoided(&self) -> bool {
+        self.avoided.load(Relaxed)
+    }
+}
+
+impl Cluster {
+    /// `None` if the peer has failed, and is now avoided.
+    pub async fn call(&self, peer: &Peer, errand: &Errand, headers: HeaderMap) -> Option<(Report, Answer)> {
+        tokio::select! {
+            outcome = self.exchange(peer, errand, headers) => outcome.inspect_err(|why| self.avoid(peer, why)).ok(),
+            () = self.falls_silent(peer) => None,
+        }
+    }
+
+    /// Ends if the peer stops answering pings.
+    pub async fn falls_silent(&self, peer: &Peer) {
+        while !peer.is_avoided() {
+            tokio::time::sleep(self.peer_timeout / 4).await;
+            let mut pinged = peer.pinged.lock().await;
+            if !peer.is_avoided() && pinged.is_none_or(|when| when.elapsed() >= self.peer_timeout / 4) {
+                self.ping(peer).await;
+                *pinged = Some(Instant::now());
+            }
+        }
+    }
+
+    /// Takes back the peers that have recovered, and has peers vouch for us while NATS is away.
+    pub(super) async fn watch_peers(&self) {
+        loop {
+            tokio::time::sleep(TICK).await;
+            self.upstream.tidy();
+            let (mut peers, asked_at) = (self.peers(), self.clock.uptime());
+            let needs_witnesses = !self.currency.is_in_touch(asked_at);
+            fastrand::shuffle(&mut peers);
+            let is_wanted =
+                |&(at, peer): &(usize, &Arc<Peer>)| peer.is_avoided() || (needs_witnesses && at < WITNESSES);
+            let positions = join_all(peers.iter().enumerate().filter(is_wanted).map(|(_, peer)| self.ping(peer))).await;
+            if needs_witnesses {
+                self.currency.hear_witnesses(
+                    peers.is_empty(),
+                    &positions.into_iter().flatten().collect::<Vec<_>>(),
+                    asked_at,
+                );
+            }
+        }
+    }
+
+    async fn ping(&self, peer: &Peer) -> Option<Position> {
+        let pinging = tokio::time::timeout(self.peer_timeout, self.exchange(peer, &Errand::Ping, HeaderMap::new()));
+        match pinging.await.unwrap_or_else(|_| Err("it did not answer in time".into())) {
+            Ok((report, _)) => {
+                if peer.avoided.swap(false, Relaxed) {
+                    tracing::info!("the peer {} answers again", peer.member.url);
+                }
+                if let Report::Alive(position) = report { position } else { None }
+            }
+            Err(why) => {
+                self.avoid(peer, &why);
+                None
+            }
+        }
+    }
+
+    fn avoid(&self, peer: &Peer, why: &str) {
+        if !peer.avoided.swap(true, Relaxed) {
+            self.metrics.add(Count::PeerFailures, 1);
+            tracing::warn!("avoiding the peer {}: {why}", peer.member.url);
+        }
+    }
+
+    async fn exchange(&self, peer: &Peer, errand: &Errand, mut headers: HeaderMap) -> Result<(Report, Answer), String> {
+        headers.insert(HOST, value(peer.site.authority().to_owned()));
+        headers.insert(ERRAND, value(self.seal.close(errand, SystemTime::now())));
+        let outbound = Outbound {
+            site: &peer.site,
+            reach: Reach::Operator,
+            method: Method::GET,
+            target: Uri::from_static("/"),
+            headers,
+            extensions: Extensions::new(),
+            lineage: Lineage::of(peer.site.as_str()),
+            waiters: None,
+            interim: None,
+            owner: None,
+            speculative: false,
+        };
+        let mut answer = self.upstream.send(outbound, &mut None).await.map_err(|failure| failure.to_string())?;
+        match Report::take_from(&mut answer.head.headers) {
+            Some(report) => Ok((report, answer)),
+            // The client's own fields were too much for it, which is no fault of the peer.
+            None if answer.head.status.as_u16() == 431 => Ok((Report::No, answer)),
+            None => Err(format!("it answered {}", answer.head.status)),
+        }
+    }
+}

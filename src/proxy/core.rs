@@ -1,0 +1,43 @@
+//! What outlasts a reload, and the purges that must reach all of it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::clock::Clock;
+use crate::cluster::Cluster;
+use crate::store::{Purge, Purged, Store};
+use crate::telemetry::Metrics;
+
+/// How long a purge waits for the cluster's log before it is reported as local only.
+const LOGGING: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub(crate) struct Core {
+    pub store: Arc<Store>,
+    pub cluster: Option<Arc<Cluster>>,
+    pub clock: Clock,
+    pub metrics: Arc<Metrics>,
+    /// Our name in `Via`. Each process has its own, so that a chain of proxies is not a loop.
+    pub(super) pseudonym: String,
+}
+
+impl Core {
+    pub fn new(store: Arc<Store>, cluster: Option<Arc<Cluster>>, clock: Clock, metrics: Arc<Metrics>) -> Self {
+        Self { store, cluster, clock, metrics, pseudonym: format!("tenure-{:08x}", fastrand::u32(..)) }
+    }
+}
+
+/// Purges here, and through the log on every other node.
+pub(crate) async fn purge_everywhere(
+    store: &Arc<Store>,
+    cluster: Option<&Cluster>,
+    purge: Purge,
+) -> Result<Purged, String> {
+    tracing::info!("purging {}{}", purge.target, if purge.soft { ", softly" } else { "" });
+    let receipt = cluster.map(|cluster| tokio::time::timeout(LOGGING, cluster.announce(purge.clone())));
+    let mut purged = store.purge(purge).await?;
+    if let Some(receipt) = receipt {
+        purged.local_only = Some(!matches!(receipt.await, Ok(Ok(()))));
+    }
+    Ok(purged)
+}

@@ -1,0 +1,281 @@
+//! Real nodes and a real nats-server, on loopback.
+
+use std::process::{Child, Stdio};
+use std::thread;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use rustix::process::Signal;
+use tempfile::TempDir;
+
+use super::command;
+use crate::kit::*;
+
+const LASTING: &str = "cache-control: max-age=600";
+const MEMBERS: &str = "cluster_members{state=\"up\"}";
+
+struct Nats {
+    server: Child,
+    address: String,
+    folder: TempDir,
+}
+
+impl Nats {
+    fn new(options: &str) -> Self {
+        Self::start(TempDir::new().unwrap(), &format!("--port -1 {options}"))
+    }
+
+    fn start(folder: TempDir, options: &str) -> Self {
+        let mut nats = command(&format!("nats-server -js --addr 127.0.0.1 --store_dir . --ports_file_dir . {options}"));
+        let server = nats.current_dir(&folder).stderr(Stdio::null()).spawn().expect("nats-server is missing");
+        let ports = folder.path().join(format!("nats-server_{}.ports", server.id()));
+        let address = eventually("NATS to listen", || {
+            let ports: serde_json::Value = serde_json::from_slice(&std::fs::read(&ports).ok()?).ok()?;
+            Some(ports["nats"][0].as_str()?.split_once("://")?.1.to_owned())
+        });
+        Self { server, address, folder }
+    }
+
+    fn stop(&mut self) {
+        let _ = self.server.kill().and_then(|()| self.server.wait());
+    }
+
+    fn restart(&mut self, keeping_its_data: bool) {
+        self.stop();
+        let old = std::mem::replace(&mut self.folder, TempDir::new().unwrap());
+        let folder = if keeping_its_data { old } else { TempDir::new().unwrap() };
+        *self = Self::start(folder, &format!("--port {}", self.address.rsplit(':').next().unwrap()));
+    }
+
+    /// A later flag in `more` does not replace an earlier one, but outranks these variables.
+    fn node(&self, origin: &Origin, more: &str) -> Process {
+        let mut serve = Process::command(&more.split_whitespace().collect::<Vec<_>>());
+        serve.env("TENURE_ORIGIN", origin.url("")).env("TENURE_CLUSTER", format!("nats://{}", self.address));
+        Process::start(
+            serve.env("TENURE_CLUSTER_SECRET", "s3cret").env("TENURE_PEER_LISTEN", "127.0.0.1:0").stdout(Stdio::null()),
+        )
+    }
+
+    fn cluster<const N: usize>(&self, origin: &Origin, flags: [&str; N]) -> [Process; N] {
+        let nodes = flags.map(|flags| self.node(origin, flags));
+        nodes.iter().for_each(|node| node.await_metric(MEMBERS, N as u32));
+        nodes
+    }
+}
+
+impl Drop for Nats {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+/// Answers with the target and a count of the requests for it.
+fn counting_origin() -> Origin {
+    let counts = std::sync::Mutex::new(std::collections::HashMap::<String, u32>::new());
+    Origin::scripted(move |exchange| {
+        let target = exchange.target().to_owned();
+        let count = *counts.lock().unwrap().entry(target.clone()).and_modify(|count| *count += 1).or_insert(1);
+        exchange.reply(200, LASTING, format!("{target} {count}"));
+    })
+}
+
+fn sum(nodes: &[Process], metric: &str) -> f64 {
+    nodes.iter().map(|node| node.metric(metric)).sum()
+}
+
+/// A target that the first of two nodes gets through the second.
+fn homed_at_the_other(origin: &Origin, first: &Process) -> String {
+    let is_from_peer = |target: &String| {
+        let before = first.metric("peer_fetches_total");
+        fetch(origin, first, target, "cache-control: max-age=0\netag: \"0\"", "");
+        first.metric("peer_fetches_total") > before
+    };
+    (0..).map(|number| format!("/{number}")).find(is_from_peer).unwrap()
+}
+
+const RACKS: [&str; 3] = ["--location eu/rack1", "--location eu/rack1", "--location eu/rack2"];
+
+#[test]
+#[ignore = "second tier: needs nats-server"]
+fn three_nodes_fetch_each_object_once_also_when_asked_at_the_same_moment() {
+    let (origin, nats) = (counting_origin(), Nats::new(""));
+    let nodes = nats.cluster(&origin, RACKS);
+    for node in &nodes {
+        (0..300).for_each(|number| assert_eq!(node.get(&format!("/{number}")).text(), format!("/{number} 1")));
+    }
+    assert_eq!(origin.requests(), 300);
+    assert!([1, 2].iter().all(|level| sum(&nodes, &format!("peer_hits_total{{level=\"{level}\"}}")) > 0.0));
+    for number in 300..600 {
+        let clients = nodes.each_ref().map(|node| node.send(&format!("GET /{number}"), ""));
+        assert_eq!(clients.map(|client| client.answer().text()), [(); 3].map(|()| format!("/{number} 1")));
+    }
+    assert_eq!(origin.requests(), 600);
+}
+
+#[test]
+#[ignore = "second tier: needs nats-server"]
+fn age_variants_and_privacy_hold_across_a_hop() {
+    let (origin, nats) = (Origin::new(), Nats::new(""));
+    let [near, far] = nats.cluster(&origin, ["", ""]);
+    let target = homed_at_the_other(&origin, &near);
+    let ask = |node: &Process, request: &str, response: &str, body: &str| {
+        let client = node.send(&format!("GET {target}"), request);
+        let seen = origin.next().reply(200, response, body);
+        assert_eq!([seen.field("tenure-errand"), seen.field("x-forwarded-for")], ["", "127.0.0.1"]);
+        client.answer()
+    };
+    let varying = format!("{LASTING}\nvary: theme\nage: 100\nset-cookie: id=1");
+    assert_eq!(ask(&near, "theme: red", &varying, "red").field("set-cookie"), "id=1");
+    ask(&far, "theme: blue", &varying, "blue");
+    for (node, theme) in [(&far, "red"), (&near, "blue"), (&near, "blue")] {
+        let answer = node.get_with(&target, &format!("theme: {theme}"));
+        assert_eq!([answer.text(), answer.field("set-cookie"), answer.field("tenure-report")], [theme, "", ""]);
+        assert!((100..130).contains(&answer.field("age").parse().unwrap()));
+    }
+    for (node, user) in [(&near, "one"), (&far, "two"), (&near, "three")] {
+        assert_eq!(ask(node, "theme: own", "cache-control: private, max-age=600", user).text(), user);
+    }
+}
+
+#[test]
+#[ignore = "second tier: needs nats-server"]
+fn the_origin_finishes_a_body_that_a_dead_or_frozen_peer_began_unless_it_has_changed() {
+    let body = pattern(200_000);
+    for (signal, second) in
+        [(Signal::KILL, body.clone()), (Signal::STOP, body.clone()), (Signal::KILL, vec![0; 200_000])]
+    {
+        let (origin, nats) = (Origin::new(), Nats::new(""));
+        let [near, far] = nats.cluster(&origin, ["", ""]);
+        let mut client = near.send(&format!("GET {}", homed_at_the_other(&origin, &near)), "");
+        let mut first = origin.next().begin(200, &format!("{LASTING}\ncontent-length: 200000"));
+        first.write(&body[..50_000]);
+        client.head();
+        assert!(client.take(50_000) == body[..50_000]);
+        far.signal(signal);
+        origin.next().reply(200, LASTING, &second);
+        assert!(if second == body { client.take(150_000) == body[50_000..] } else { client.closes() });
+    }
+}
+
+#[test]
+#[ignore = "second tier: needs nats-server"]
+fn a_frozen_peer_is_avoided_and_on_waking_serves_nothing_that_was_purged() {
+    let (origin, nats) = (counting_origin(), Nats::new(""));
+    let [near, far] = nats.cluster(&origin, ["", ""]);
+    far.get("/page");
+    far.signal(Signal::STOP);
+    assert!(near.ask_admin("POST /purge?url=/page").text().contains("\"local_only\": false"));
+    (0..40).for_each(|number| assert_eq!(near.get(&format!("/{number}")).status, 200));
+    assert_eq!(near.metric("peer_failures_total"), 1.0);
+    eventually("its membership to expire", || (near.metric("cluster_members{state=\"avoided\"}") == 0.0).then_some(()));
+    let waiting = far.send("GET /page", "");
+    far.signal(Signal::CONT);
+    assert_eq!(waiting.answer().text(), "/page 2");
+    near.await_metric(MEMBERS, 2);
+}
+
+#[test]
+#[ignore = "second tier: needs nats-server"]
+fn purges_and_invalidations_reach_every_node_and_no_peer_brings_the_old_content_back() {
+    let (origin, nats) = (counting_origin(), Nats::new(""));
+    let nodes = nats.cluster(&origin, RACKS);
+    for number in 0..30 {
+        let (target, node) = (format!("/{number}"), &nodes[number % 3]);
+        nodes.iter().for_each(|node| drop(node.get(&target)));
+        node.send(&format!("{} {target}", ["PURGE", "POST"][number % 2]), "").answer();
+        let old = format!("{target} 1");
+        assert_ne!(node.get(&target).text(), old);
+        eventually("all to have dropped it", || nodes.iter().all(|node| node.get(&target).text() != old).then_some(()));
+    }
+}
+
+#[test]
+#[ignore = "second tier: needs nats-server"]
+fn without_nats_nodes_cooperate_and_a_purge_is_local_only_until_it_is_back() {
+    let (origin, mut nats) = (counting_origin(), Nats::new(""));
+    let nodes = nats.cluster(&origin, ["", ""]);
+    nats.stop();
+    nodes.iter().for_each(|node| node.await_metric("cluster_nats_up", 0));
+    for node in &nodes {
+        (0..20).for_each(|number| assert_eq!(node.get(&format!("/{number}")).text(), format!("/{number} 1")));
+    }
+    let purge = tenure(&["purge", "--prefix", "/", "--admin", &nodes[0].admin.to_string()]).output().unwrap();
+    assert!(!purge.status.success() && String::from_utf8_lossy(&purge.stderr).contains("local only"));
+    (0..20).for_each(|number| assert_eq!(nodes[0].get(&format!("/{number}")).text(), format!("/{number} 2")));
+    nats.restart(true);
+    nodes[1].await_metric("cluster_purges_total", 1);
+    assert!(!nodes[1].holds("/0"));
+}
+
+#[test]
+#[ignore = "second tier: needs nats-server"]
+fn a_restarted_node_replays_the_log_or_else_marks_its_store_stale() {
+    let (origin, mut nats, disk) = (counting_origin(), Nats::new(""), TempDir::new().unwrap());
+    let flags = format!("--disk {}", disk.path().display());
+    let [other, mut node] = nats.cluster(&origin, ["", &flags]);
+    ["/kept", "/purged"].iter().for_each(|target| drop(node.get(target)));
+    node.signal(Signal::TERM);
+    node.await_exit();
+    other.ask_admin("POST /purge?url=/purged");
+    drop(other);
+
+    nats.stop();
+    let node = nats.node(&origin, &flags);
+    assert_eq!(node.get("/kept").cache(), "fwd=bypass; detail=out-of-touch");
+    nats.restart(true);
+    node.await_metric("cluster_current", 1);
+    assert_eq!([node.holds("/kept"), node.holds("/purged")], [true, false]);
+
+    nats.restart(false);
+    node.await_message("its store is now stale");
+    node.await_metric("cluster_current", 1);
+    assert!(!node.holds("/kept"));
+}
+
+#[test]
+#[ignore = "second tier: needs nats-server"]
+fn an_evicted_last_copy_moves_to_its_home() {
+    let (origin, nats) = (Origin::new(), Nats::new(""));
+    let [near, far] = nats.cluster(&origin, ["--memory 1MiB --policy lru"; 2]);
+    let target = homed_at_the_other(&origin, &near);
+    fetch(&origin, &near, &target, LASTING, pattern(1000));
+    assert!(near.holds(&target));
+    // Credentials keep these away from peers, so each node is flushed alone.
+    let flush = |node: &Process| {
+        for _ in 0..12 {
+            let name = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_nanos();
+            let client = node.send(&format!("GET /filler/{name}"), "authorization: Basic Og==");
+            thread::scope(|scope| {
+                scope.spawn(|| client.answer());
+                origin.next().reply(200, "cache-control: public, max-age=600", pattern(100_000));
+            });
+        }
+    };
+    flush(&far);
+    assert!(!far.holds(&target));
+    flush(&near);
+    far.await_metric("peer_adoptions_total", 1);
+    assert!(far.get(&target).body == pattern(1000));
+}
+
+#[test]
+#[ignore = "second tier: needs nats-server"]
+fn tls_and_credentials_work_and_strangers_are_kept_out() {
+    let (origin, authority) = (counting_origin(), Authority::new());
+    let (certificate, key) = authority.issue("127.0.0.1");
+    let nats = Nats::new(&format!("--tls --tlscert {certificate} --tlskey {key} --user tenure --pass p@ss"));
+    let flags = |password: &str| {
+        let files = format!("--cluster-ca {} --cluster-cert {certificate} --cluster-key {key}", authority.ca());
+        format!("--cluster tls://tenure:{password}@{} {files}", nats.address)
+    };
+    let nodes = nats.cluster(&origin, [&flags("p%40ss")[..]; 2]);
+    nodes.iter().for_each(|node| (0..20).for_each(|number| drop(node.get(&format!("/{number}")))));
+    assert_eq!(origin.requests(), 20);
+
+    let peer_url = nodes[0].await_message(", as ");
+    assert_eq!(curl(&["--cacert", &authority.ca(), &peer_url]), "this port is for the cluster's members\n");
+    let complaint = nats.node(&origin, &flags("wrong")).await_message("out of touch with NATS");
+    assert!(complaint.contains("authorization") && !complaint.contains("wrong"), "{complaint}");
+    let _stranger = nats.node(&origin, &format!("{} --cluster-secret other", flags("p%40ss")));
+    nodes[0].await_message("cluster_secret differs");
+    assert_eq!(nodes[0].metric(MEMBERS), 2.0);
+}
