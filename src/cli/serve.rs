@@ -83,6 +83,8 @@ impl StopSignals {
 fn start_logging(level: tracing::Level) {
     // Libraries' debug messages can show header fields.
     let targets = Targets::new().with_target("tenure", level).with_default(level.min(tracing::Level::WARN));
+    // It complains at every retry, of what we report once.
+    let targets = targets.with_target("async_nats", tracing::level_filters::LevelFilter::OFF);
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(io::stderr)
         .with_ansi(io::stderr().is_terminal())

@@ -3,7 +3,7 @@
 //! Being sure is a lease. NATS renews it when we have reached the end of the log. While NATS is away,
 //! peers renew it by being no further on than we are. Without it, the store is not used.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -24,6 +24,8 @@ pub(super) struct Currency {
     /// In milliseconds of uptime.
     lease_ends: AtomicU64,
     last_contact: Mutex<Option<Duration>>,
+    /// A peer has been seen further on. Only the log can undo that.
+    is_behind: AtomicBool,
     /// The store holds what an earlier run left, of which only the log can say whether it is good.
     has_past: bool,
 }
@@ -31,7 +33,14 @@ pub(super) struct Currency {
 impl Currency {
     pub fn new(checkpoint: Option<Position>, has_past: bool) -> Self {
         let (applied, begun) = (watch::Sender::new(checkpoint), Mutex::new(checkpoint));
-        Self { applied, begun, lease_ends: AtomicU64::new(0), last_contact: Mutex::default(), has_past }
+        Self {
+            applied,
+            begun,
+            lease_ends: AtomicU64::new(0),
+            last_contact: Mutex::default(),
+            is_behind: AtomicBool::new(false),
+            has_past,
+        }
     }
 
     pub fn is_current(&self, now: Duration) -> bool {
@@ -62,10 +71,18 @@ impl Currency {
     /// At `asked_at`, the log went no further than we have now applied.
     pub fn confirm(&self, asked_at: Duration) {
         *self.last_contact.lock() = Some(asked_at);
+        self.is_behind.store(false, Relaxed);
         self.renew(asked_at);
     }
 
-    pub fn revoke(&self) {
+    /// The log is not the one that we have been following.
+    pub fn start_over(&self, end: Position) {
+        *self.begun.lock() = Some(end);
+        self.revoke();
+    }
+
+    fn revoke(&self) {
+        self.is_behind.store(true, Relaxed);
         self.lease_ends.store(0, Relaxed);
     }
 
@@ -74,15 +91,18 @@ impl Currency {
         let applied = self.applied();
         if positions.iter().any(|&theirs| applied.is_none_or(|ours| !ours.has_reached(theirs))) {
             self.revoke();
-        } else if !positions.is_empty() || (is_alone && (!self.has_past || self.last_contact.lock().is_some())) {
+        } else if !self.is_behind.load(Relaxed)
+            && (!positions.is_empty() || (is_alone && (!self.has_past || self.last_contact.lock().is_some())))
+        {
             self.renew(asked_at);
         }
     }
 
-    pub async fn reaches(&self, floor: Position) -> bool {
+    pub async fn reaches(&self, floor: Position, now: Duration) -> bool {
+        let patience = if self.is_in_touch(now) { CATCH_UP } else { Duration::ZERO };
         let mut applied = self.applied.subscribe();
         let reaching = applied.wait_for(|applied| applied.is_some_and(|applied| applied.has_reached(floor)));
-        tokio::time::timeout(CATCH_UP, reaching).await.is_ok()
+        tokio::time::timeout(patience, reaching).await.is_ok()
     }
 
     fn renew(&self, from: Duration) {
@@ -107,7 +127,9 @@ mod tests {
         assert!(is_current_after(false, &[], 2) && !is_current_after(false, &[], 4), "cut off");
         assert!(is_current_after(false, &[at(1, 5), at(1, 4)], 10), "NATS is away for all");
         assert!(!is_current_after(false, &[at(1, 5), at(1, 6)], 10), "a purge was missed");
-        assert!(!is_current_after(false, &[at(2, 0)], 11), "the log is a new one");
-        assert!(is_current_after(true, &[], 12));
+        assert!(!is_current_after(false, &[at(1, 5)], 11), "and that is not forgotten");
+        currency.confirm(seconds(11));
+        assert!(is_current_after(true, &[], 20));
+        assert!(!is_current_after(false, &[at(2, 0)], 21), "the log is a new one");
     }
 }

@@ -19,7 +19,6 @@ fn key_of(member: &Member) -> String {
 }
 
 impl Cluster {
-    /// Ends well only when this node is stopping.
     pub(super) async fn keep_membership(&self, jetstream: &Context, own: &Member) -> Result<(), Trouble> {
         let bucket = format!("{}-members", self.name);
         // The client's own way to make a bucket first asks about the account, and cannot read NATS 2.9's answer.
@@ -42,7 +41,12 @@ impl Cluster {
             (key_of(own), Instant::now(), tokio::time::interval(ANNOUNCE_EVERY));
         loop {
             tokio::select! {
-                () = self.stopping.cancelled() => return Ok(bucket.delete(&own_key).await?),
+                () = self.stopping.cancelled() => {
+                    bucket.delete(&own_key).await?;
+                    self.left.cancel();
+                    // The purge log is still needed for the requests under way.
+                    return std::future::pending().await;
+                }
                 _ = announcing.tick() => {
                     if own_echo.elapsed() > 2 * ANNOUNCE_EVERY {
                         return Err("the list of members has stopped coming".into());

@@ -24,18 +24,18 @@ use std::time::{Duration, SystemTime};
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use dashmap::DashMap;
-use futures_util::future::join;
+use futures_util::future::join4;
 use http::HeaderMap;
-use tokio::sync::{oneshot, watch};
+
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
+
 use xxhash_rust::xxh3::xxh3_64;
 
 pub(crate) use self::peers::{Member, Peer};
 pub(crate) use self::protocol::{Commission, Errand, Position, Report};
 
 use self::currency::Currency;
-use self::outbox::Outbox;
+use self::outbox::{Announcement, Outbox};
 use self::seal::Seal;
 use crate::clock::Clock;
 use crate::config::{Settings, Timeout};
@@ -68,7 +68,8 @@ pub(crate) struct Cluster {
     parcels: DashMap<u64, Bytes>,
     /// For each level from 1, the requests that a peer there answered from its store.
     pub hits: [AtomicU64; MOST_LEVELS],
-    joined: watch::Sender<bool>,
+    joined: CancellationToken,
+    left: CancellationToken,
     stopping: CancellationToken,
     warnings: Throttle,
     store: Arc<Store>,
@@ -117,7 +118,8 @@ impl Cluster {
             outbox: Outbox::default(),
             parcels: DashMap::new(),
             hits: Default::default(),
-            joined: watch::Sender::new(false),
+            joined: CancellationToken::new(),
+            left: CancellationToken::new(),
             stopping,
             warnings: Throttle::default(),
             store,
@@ -126,17 +128,27 @@ impl Cluster {
         })
     }
 
-    /// Takes part until the server stops. It waits a moment for NATS, so that a start does not begin with needless misses.
-    pub async fn join(self: &Arc<Self>, settings: Arc<Settings>, listener: SocketAddr, tasks: &TaskTracker) {
+    /// Takes part until `running` is cancelled. It waits a moment for NATS, so that a start does not begin with needless misses.
+    pub async fn join(self: &Arc<Self>, settings: Arc<Settings>, listener: SocketAddr, running: CancellationToken) {
         let cluster = self.clone();
-        tasks.spawn(async move {
-            tokio::select! {
-                () = cluster.stay_in_touch(&settings, listener) => {}
-                _ = join(cluster.watch_peers(), cluster.hand_over_evictions()) => {}
-                () = async { cluster.stopping.cancelled().await; tokio::time::sleep(TICK).await } => {}
-            }
-        });
-        let _ = tokio::time::timeout(2 * TICK, self.joined.subscribe().wait_for(|&joined| joined)).await;
+        tokio::spawn(running.run_until_cancelled_owned(async move {
+            join4(
+                cluster.stay_in_touch(&settings, listener),
+                cluster.watch_peers(),
+                cluster.ping_awaited_peers(),
+                cluster.hand_over_evictions(),
+            )
+            .await
+        }));
+        let _ = tokio::time::timeout(2 * TICK, self.joined.cancelled()).await;
+    }
+
+    /// At a stop, gives NATS a moment to hear of that and of our last purges.
+    pub async fn leave(&self) {
+        let _ = tokio::time::timeout(TICK, self.left.cancelled()).await;
+        if tokio::time::timeout(TICK, self.outbox.emptied()).await.is_err() {
+            tracing::warn!("stopping with purges that the other nodes have not been told of");
+        }
     }
 
     pub fn own(&self) -> Option<&Member> {
@@ -188,11 +200,11 @@ impl Cluster {
 
     /// Whether we may answer a peer's request, after a short wait if need be.
     pub async fn can_answer(&self, floor: Position) -> bool {
-        self.currency.reaches(floor).await && self.is_current(self.clock.uptime())
+        self.currency.reaches(floor, self.clock.uptime()).await && self.is_current(self.clock.uptime())
     }
 
-    /// Call before applying it here. The receiver hears when the log has it.
-    pub fn announce(&self, purge: Purge) -> oneshot::Receiver<()> {
+    /// Call before applying it here, and keep the result until then.
+    pub fn announce(&self, purge: Purge) -> Announcement<'_> {
         self.outbox.post(purge)
     }
 

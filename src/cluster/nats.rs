@@ -16,17 +16,13 @@ pub(super) type Trouble = async_nats::Error;
 
 impl Cluster {
     pub(super) async fn stay_in_touch(&self, settings: &Settings, listener: SocketAddr) {
-        let mut last_complaint = String::new();
-        for server in settings.cluster.iter().cycle() {
-            let Err(trouble) = self.converse(settings, server, listener).await else { return };
-            let complaint = trouble.to_string();
-            if complaint != last_complaint || self.currency.is_in_touch(self.clock.uptime()) {
-                tracing::warn!("out of touch with NATS at {}: {complaint}", server.url);
+        let mut complaints = vec![String::new(); settings.cluster.len()];
+        for (at, server) in settings.cluster.iter().enumerate().cycle() {
+            let Err(trouble) = self.converse(settings, server, listener).await else { continue };
+            if std::mem::replace(&mut complaints[at], trouble.to_string()) != complaints[at] || self.is_in_touch() {
+                tracing::warn!("out of touch with NATS at {}: {trouble}", server.url);
             }
-            last_complaint = complaint;
-            if self.stopping.run_until_cancelled(tokio::time::sleep(TICK)).await.is_none() {
-                return;
-            }
+            tokio::time::sleep(TICK).await;
         }
     }
 
@@ -35,7 +31,7 @@ impl Cluster {
         let own = describe_self(settings, server, listener).await?;
         let own = self.own.get_or_init(|| own);
         let jetstream = jetstream::ContextBuilder::new().timeout(TIMEOUT).ack_timeout(TIMEOUT).build(client);
-        tracing::info!("in touch with NATS at {}, as {}", server.url, own.url);
+
         tokio::select! {
             ending = self.keep_membership(&jetstream, own) => ending,
             ending = self.keep_log(&jetstream) => ending,

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Instant, SystemTime};
+use std::time::SystemTime;
 
 use futures_util::future::join_all;
 use http::header::HOST;
@@ -46,8 +46,9 @@ pub(crate) struct Peer {
     pub(super) stake: Stake,
     pub(super) site: Url,
     avoided: AtomicBool,
-    /// When it last answered a ping. Locked during one, so that waiting calls share it.
-    pinged: tokio::sync::Mutex<Option<Instant>>,
+    /// A call has been kept waiting since the last ping.
+    awaited: AtomicBool,
+    pinging: AtomicBool,
 }
 
 impl Peer {
@@ -58,7 +59,8 @@ impl Peer {
             site: Url::parse(&member.url)?,
             member,
             avoided: AtomicBool::new(false),
-            pinged: tokio::sync::Mutex::default(),
+            awaited: AtomicBool::new(false),
+            pinging: AtomicBool::new(false),
         })
     }
 
@@ -76,14 +78,27 @@ impl Cluster {
         }
     }
 
-    /// Ends if the peer stops answering pings.
+    /// Ends if the peer stops answering pings. It holds nothing, so it may be left unpolled.
     pub async fn falls_silent(&self, peer: &Peer) {
         while !peer.is_avoided() {
             tokio::time::sleep(self.peer_timeout / 4).await;
-            let mut pinged = peer.pinged.lock().await;
-            if !peer.is_avoided() && pinged.is_none_or(|when| when.elapsed() >= self.peer_timeout / 4) {
-                self.ping(peer).await;
-                *pinged = Some(Instant::now());
+            peer.awaited.store(true, Relaxed);
+        }
+    }
+
+    pub(super) async fn ping_awaited_peers(self: &Arc<Self>) {
+        loop {
+            tokio::time::sleep(self.peer_timeout / 4).await;
+            for peer in self
+                .peers()
+                .into_iter()
+                .filter(|peer| peer.awaited.swap(false, Relaxed) && !peer.pinging.swap(true, Relaxed))
+            {
+                let cluster = self.clone();
+                tokio::spawn(async move {
+                    cluster.ping(&peer).await;
+                    peer.pinging.store(false, Relaxed);
+                });
             }
         }
     }

@@ -63,6 +63,8 @@ pub(crate) enum Report {
     Answered {
         /// What the origin took.
         cost: Duration,
+        /// How many more seconds the peer's own copy is fresh, if it has one.
+        ttl: Option<i64>,
         hit: bool,
         /// It was fetched with a loopback client's rights.
         for_loopback: bool,

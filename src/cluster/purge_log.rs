@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use async_nats::jetstream::Context;
-use async_nats::jetstream::stream::{Config, Stream};
+use async_nats::jetstream::stream::{Config, RawMessageErrorKind, Stream};
 use futures_util::{FutureExt, StreamExt, TryStreamExt, future, stream};
 use serde::{Deserialize, Serialize};
 
@@ -16,16 +16,14 @@ use crate::telemetry::Count;
 
 const KEPT_FOR: Duration = Duration::from_secs(7 * 86_400);
 const MOST_BYTES: i64 = 256 << 20;
-/// With URLs of the greatest length, an entry of this many still fits in NATS's 1 MB.
-const PURGES_PER_ENTRY: usize = 12;
 const AT_ONCE: usize = 64;
 const STALE: Purge = Purge { target: Target::All, soft: true };
 
 #[derive(Serialize, Deserialize)]
 struct Entry {
-    /// The process that made them, which has applied them already.
+    /// The process that made it, which has applied it already.
     run: u64,
-    purges: Vec<Purge>,
+    purge: Purge,
 }
 
 pub(super) fn read_checkpoint(path: &Path) -> Option<Position> {
@@ -54,23 +52,24 @@ impl Cluster {
 
     async fn append(&self, jetstream: &Context, log: u64) -> Result<(), Trouble> {
         loop {
-            let (purges, last) = self.outbox.oldest(PURGES_PER_ENTRY * AT_ONCE).await;
-            let publish = async |purges: Vec<Purge>| {
-                let entry = serde_json::to_vec(&Entry { run: self.run, purges })?;
+            let publish = async |(number, purge)| {
+                let mut entry = serde_json::to_vec(&Entry { run: self.run, purge })?;
+                if entry.len() > jetstream.client().server_info().max_payload {
+                    entry = serde_json::to_vec(&Entry { run: self.run, purge: STALE })?;
+                }
                 let entry = jetstream.publish(self.subject("purges"), entry.into()).await?.await?.sequence;
                 self.currency.begin(Position { log, entry });
+                self.outbox.delivered(number);
                 Ok::<_, Trouble>(())
             };
-            let entries: Vec<_> = purges.chunks(PURGES_PER_ENTRY).map(<[_]>::to_vec).collect();
-            future::try_join_all(entries.into_iter().map(publish)).await?;
-            self.outbox.delivered(last);
+            future::try_join_all(self.outbox.ready(AT_ONCE).await.into_iter().map(publish)).await?;
             jetstream.client().publish(self.subject("news"), "".into()).await?;
         }
     }
 
     /// Reads the log whenever a node says that there is news, and on every tick in case that word was lost.
     async fn follow(&self, jetstream: &Context, stream: &Stream, log: u64) -> Result<(), Trouble> {
-        let mut news = jetstream.client().subscribe(self.subject("news")).await?;
+        let (mut news, mut has_caught_up) = (jetstream.client().subscribe(self.subject("news")).await?, false);
         loop {
             let asked_at = self.clock.uptime();
             let info = stream.get_info().await?;
@@ -82,7 +81,10 @@ impl Cluster {
                 self.catch_up(stream, info.state.first_sequence, end).await?;
             }
             self.currency.confirm(asked_at);
-            self.joined.send_replace(true);
+            if !std::mem::replace(&mut has_caught_up, true) {
+                tracing::info!("following the purge log, as {}", self.own().map_or("", |own| &own.url));
+                self.joined.cancel();
+            }
             let _ = tokio::time::timeout(TICK, news.next()).await;
             while let Some(Some(_)) = news.next().now_or_never() {}
         }
@@ -98,7 +100,7 @@ impl Cluster {
             None if end.entry == 0 && self.checkpoint.is_none() => {}
             applied => {
                 if applied.is_some() {
-                    self.currency.revoke();
+                    self.currency.start_over(end);
                     tracing::warn!(
                         "the purge log does not reach back to where this node was, so its store is now stale"
                     );
@@ -115,19 +117,15 @@ impl Cluster {
     }
 
     async fn apply_entry(&self, stream: &Stream, number: u64) -> Result<(), Trouble> {
-        let purges = match serde_json::from_slice(&stream.get_raw_message(number).await?.payload) {
-            Ok(Entry { run, purges }) => {
-                if run == self.run {
-                    Vec::new()
-                } else {
-                    purges
-                }
-            }
-            // What it covers cannot be known.
-            Err(_) => vec![STALE],
+        let entry = match stream.get_raw_message(number).await {
+            Err(error) if error.kind() == RawMessageErrorKind::NoMessageFound => None,
+            message => serde_json::from_slice::<Entry>(&message?.payload).ok(),
         };
-        self.metrics.add(Count::LogPurges, purges.len() as u64);
-        future::try_join_all(purges.into_iter().map(|purge| self.store.purge(purge))).await?;
+        if entry.as_ref().is_none_or(|entry| entry.run != self.run) {
+            // Of one that is lost or unreadable, we cannot know what it covers.
+            self.store.purge(entry.map_or(STALE, |entry| entry.purge)).await?;
+            self.metrics.add(Count::LogPurges, 1);
+        }
         Ok(())
     }
 }

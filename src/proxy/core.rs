@@ -34,10 +34,10 @@ pub(crate) async fn purge_everywhere(
     purge: Purge,
 ) -> Result<Purged, String> {
     tracing::info!("purging {}{}", purge.target, if purge.soft { ", softly" } else { "" });
-    let receipt = cluster.map(|cluster| tokio::time::timeout(LOGGING, cluster.announce(purge.clone())));
+    let announcement = cluster.map(|cluster| cluster.announce(purge.clone()));
     let mut purged = store.purge(purge).await?;
-    if let Some(receipt) = receipt {
-        purged.local_only = Some(!matches!(receipt.await, Ok(Ok(()))));
+    if let Some(announcement) = announcement {
+        purged.local_only = Some(tokio::time::timeout(LOGGING, announcement.logged()).await.is_err());
     }
     Ok(purged)
 }

@@ -122,9 +122,13 @@ impl Proxy {
     ) -> Description {
         let mut description = Description::new(status, headers, storable, answer.loopback_only);
         description.level = self.cluster.as_ref().map_or(0, |cluster| cluster.standing(request.url.as_str()));
-        description.weight = match answer.distance {
+        if let Some(ttl) = answer.from_peer.and_then(|peer| peer.ttl) {
+            description.freshness =
+                description.freshness.expired(answer.timing.received.plus_seconds(ttl.clamp(0, u32::MAX.into())));
+        }
+        description.weight = match answer.from_peer {
             // Losing this copy would cost only a transfer from the peer.
-            Some(distance) => distance.div_duration_f32(answer.body.took()).min(1.0),
+            Some(peer) => peer.distance.div_duration_f32(answer.body.took()).min(1.0),
             None => self.route(request).cost_multiplier.unwrap_or(1.0),
         };
         description

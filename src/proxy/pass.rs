@@ -136,9 +136,8 @@ impl Proxy {
         let named = [LOCATION, CONTENT_LOCATION].map(|name| located(url, response, name));
         for url in named.iter().flatten().filter(|other| other.authority() == url.authority()).chain([url]) {
             let key = self.routes.key_for(url.clone());
-            if let Some(cluster) = &self.cluster {
-                drop(cluster.announce(Purge { target: Target::of(&key), soft: false }));
-            }
+            let _announcement =
+                self.cluster.as_ref().map(|cluster| cluster.announce(Purge { target: Target::of(&key), soft: false }));
             self.store.invalidate(&key);
         }
     }

@@ -4,6 +4,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use std::time::Duration;
+
 use futures_util::FutureExt;
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, ETAG, LAST_MODIFIED, VIA};
 use http::{Method, Response, StatusCode, request};
@@ -18,7 +20,9 @@ use crate::semantics::conditional;
 use crate::semantics::fields::append_member;
 use crate::semantics::target::{Scheme, Url};
 use crate::telemetry::{Count, Outcome};
-use crate::upstream::{Answer, Outbound};
+use crate::upstream::{Answer, FromPeer, Outbound};
+
+const GREATEST_COST: Duration = Duration::from_secs(3600);
 
 impl Proxy {
     /// `None` if the origin must be asked. `stored` is the head of a copy to revalidate.
@@ -43,12 +47,13 @@ impl Proxy {
         for _ in 0..2 {
             let home = cluster.homes(url).into_iter().next()?;
             match cluster.call(&home, &errand, headers.clone()).await {
-                Some((Report::Answered { cost, hit, for_loopback }, answer)) => {
+                Some((Report::Answered { cost, ttl, hit, for_loopback }, answer)) => {
                     self.metrics.add(Count::PeerFetches, 1);
                     cluster.hits[home.level - 1].fetch_add(hit.into(), Relaxed);
                     let mut answer = self.received(answer);
-                    (answer.loopback_only, answer.distance) = (for_loopback, Some(cluster.distance(&home)));
-                    answer.body.took_at_least(cost);
+                    (answer.loopback_only, answer.from_peer) =
+                        (for_loopback, Some(FromPeer { distance: cluster.distance(&home), ttl }));
+                    answer.body.took_at_least(cost.min(GREATEST_COST));
                     self.stand_by(cluster.clone(), home, request, &mut answer);
                     return Some(Ok(answer));
                 }
@@ -134,7 +139,8 @@ impl Proxy {
         }
         // Its head would not show that a soft purge has made an answer stale, so only fresh ones are given.
         (request.hops, request.demands.min_fresh) = (commission.hops, request.demands.min_fresh.or(Some(0)));
-        let reply = self.miss(&Arc::new(request)).await;
+        let request = Arc::new(request);
+        let reply = self.miss(&request).await;
         self.metrics.add(Count::PeerRequests, 1);
         match (reply.report.failed, reply.report.outcome) {
             (Some(Cause::ResponseTimeout), _) => Err(Report::OriginTimedOut),
@@ -142,7 +148,9 @@ impl Proxy {
             (None, outcome) => {
                 let (cost, for_loopback) =
                     (reply.report.cost.unwrap_or_default(), !self.is_reverse && is_loopback(address));
-                Ok((Report::Answered { cost, hit: outcome == Outcome::Hit, for_loopback }, reply.response))
+                let copy = self.store.find(&request.query()).filter(|copy| request.query().finds_fresh(copy));
+                let ttl = copy.map(|copy| copy.freshness().ttl(self.clock.timestamp()));
+                Ok((Report::Answered { cost, ttl, hit: outcome == Outcome::Hit, for_loopback }, reply.response))
             }
         }
     }

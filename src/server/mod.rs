@@ -120,7 +120,9 @@ impl Server {
         }
         let writing =
             tokio::time::timeout(patience.saturating_sub(started.elapsed()) + LAST_WRITES, core.store.close());
-        let _ = tokio::join!(OptionFuture::from(generation.access_log.as_ref().map(AccessLog::flush)), writing);
+        let leaving = OptionFuture::from(core.cluster.as_deref().map(Cluster::leave));
+        let _ =
+            tokio::join!(leaving, OptionFuture::from(generation.access_log.as_ref().map(AccessLog::flush)), writing);
     }
 
     /// Starts a reload. The log says what came of it.
@@ -179,7 +181,7 @@ impl ServerBuilder {
         });
         let admin = Arc::new(Admin::new(shared.clone(), &shared.core, shared.limits.open(), shared.stopping.clone()));
         if let Some((cluster, address)) = shared.core.cluster.as_ref().zip(addresses.peer) {
-            cluster.join(shared.settings(), address, &shared.tasks).await;
+            cluster.join(shared.settings(), address, running.clone()).await;
         }
         listeners.serve(&shared, admin.clone(), &running);
         tokio::spawn(running.clone().run_until_cancelled_owned(keep_house(shared.clone(), admin)));

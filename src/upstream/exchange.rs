@@ -61,10 +61,17 @@ pub(crate) struct Answer {
     pub timing: Timing,
     /// It came from an address that only loopback clients may reach.
     pub loopback_only: bool,
-    /// How far away the peer is that gave it, if the origin did not.
-    pub distance: Option<Duration>,
+    pub from_peer: Option<FromPeer>,
     /// The connection, after `101 Switching Protocols`.
     pub upgraded: Option<Stream>,
+}
+
+/// What is known of an answer that another node gave in the origin's place.
+#[derive(Clone, Copy)]
+pub(crate) struct FromPeer {
+    pub distance: Duration,
+    /// Our copy must not outlive the peer's, as it would if a route's lifetime began anew.
+    pub ttl: Option<i64>,
 }
 
 /// Why an attempt brought no answer.
@@ -159,7 +166,7 @@ impl Upstream {
             body,
             timing: Timing { sent, received: self.clock.timestamp() },
             loopback_only,
-            distance: None,
+            from_peer: None,
             upgraded,
         })
     }

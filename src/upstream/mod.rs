@@ -18,7 +18,7 @@ use dashmap::DashMap;
 
 pub(crate) use body::OriginBody;
 pub(crate) use connect::{Connector, Reach};
-pub(crate) use exchange::{Answer, InterimSink, Outbound};
+pub(crate) use exchange::{Answer, FromPeer, InterimSink, Outbound};
 pub(crate) use tls::{provider, read_certificates};
 
 use self::gate::WindowSettings;

@@ -233,6 +233,38 @@ fn a_restarted_node_replays_the_log_or_else_marks_its_store_stale() {
 
 #[test]
 #[ignore = "second tier: needs nats-server"]
+fn a_forced_lifetime_does_not_begin_anew_at_each_node() {
+    let (origin, nats) = (Origin::new(), Nats::new(""));
+    let settings = format!(
+        "cluster = 'nats://{}'\ncluster_secret = 's'\npeer_listen = '127.0.0.1:0'\n[[route]]\nforce_ttl = '60s'",
+        nats.address
+    );
+    let nodes = [(); 2].map(|()| Proxy::before(&origin, &settings));
+    nodes.iter().for_each(|node| node.await_metric(MEMBERS, 2));
+    let is_at_home = |target: &String| {
+        fetch(&origin, &nodes[0], target, "", "");
+        !nodes[1].holds(target)
+    };
+    let target = (0..).map(|number| format!("/{number}")).find(is_at_home).unwrap();
+    nodes.iter().for_each(|node| node.advance(50));
+    eventually("the lease", || nodes.iter().all(|node| node.metric("cluster_current") == 1.0).then_some(()));
+    assert_eq!([(); 2].map(|()| nodes[1].get(&target).cache()), ["fwd=uri-miss; stored", "hit; ttl=10"]);
+}
+
+#[test]
+#[ignore = "second tier: needs nats-server"]
+fn an_invalidation_that_ends_during_a_stop_is_still_logged() {
+    let (origin, nats) = (Origin::new(), Nats::new(""));
+    let [stopping, other] = nats.cluster(&origin, ["", ""]);
+    let (_client, exchange) = (stopping.send("POST /a", ""), origin.next());
+    stopping.signal(Signal::TERM);
+    other.await_metric(MEMBERS, 1);
+    exchange.reply(200, "", "");
+    other.await_metric("cluster_purges_total", 1);
+}
+
+#[test]
+#[ignore = "second tier: needs nats-server"]
 fn an_evicted_last_copy_moves_to_its_home() {
     let (origin, nats) = (Origin::new(), Nats::new(""));
     let [near, far] = nats.cluster(&origin, ["--memory 1MiB --policy lru"; 2]);
