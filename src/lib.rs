@@ -6,6 +6,9 @@
 
 #![warn(missing_docs)]
 
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub mod fuzzing;
 pub mod policy;
 pub mod sim;
 

@@ -161,6 +161,8 @@ impl Collector for Scrape {
         let load = admin.control.upstream().load();
         page.single("window_waiting", "Batches waiting for a fetch slot.", Gauge(load.waiting))?;
         page.single("window_fetching", "Fetch slots in use.", Gauge(load.fetching))?;
+        let tasks = tokio::runtime::Handle::current().metrics().num_alive_tasks();
+        page.single("tasks", "Asynchronous tasks alive.", Gauge(tasks as u64))?;
         page.single("open_connections", "Client connections open.", Gauge(admin.open_connections.load(Relaxed)))
     }
 }

@@ -13,7 +13,7 @@ use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use self::settings::SettingsArgs;
 use crate::error::{Context, Error};
@@ -44,6 +44,8 @@ enum Command {
     Simulate(Box<simulate::SimulateArgs>),
     /// Exit with 0 if the proxy with these settings is running and ready
     Health(SettingsArgs),
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
     /// Read a password from standard input and print a line for the --proxy-users file
     Passwd {
         /// The user's name
@@ -87,6 +89,11 @@ fn run(command: Command, policies: Catalog) -> Result<(), Error> {
         Command::Health(arguments) => {
             let admin = arguments.sources()?.settings()?.admin.ok_or_else(|| Error::new("the admin port is off"))?;
             print(&admin_client::call(admin, http::Method::GET, "/readyz", None)?)
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "tenure", &mut script);
+            print(&String::from_utf8_lossy(&script))
         }
         Command::Passwd { name } => {
             if io::stdin().is_terminal() {

@@ -24,13 +24,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use futures_util::future::Either;
 use http::{HeaderMap, Method, Request};
 use hyper::body::{Body as _, Incoming};
 
 pub(crate) use self::core::{Core, purge_everywhere};
 pub(crate) use body::Body;
 pub(crate) use interim::Interim;
-pub(crate) use reply::{FarEnd, Reply, Report, Tunnel};
+pub(crate) use reply::{FarEnd, Reply, Replying, Report, Tunnel};
 
 use self::inbound::Inbound;
 use self::prefetch::Readers;
@@ -114,11 +115,11 @@ impl Proxy {
     }
 
     /// `uptime` is when the request came.
-    pub async fn handle(self: &Arc<Self>, client: &Client, request: Request<Incoming>, uptime: Duration) -> Reply {
+    pub fn handle(self: &Arc<Self>, client: &Client, request: Request<Incoming>, uptime: Duration) -> Replying {
         let (head, body) = request.into_parts();
         let mut request = match self.read_for(client, head, None) {
             Ok(request) => request,
-            Err(failure) => return Reply::failure(&failure, None),
+            Err(failure) => return Reply::failure(&failure, None).at_once(),
         };
         let body = (!body.is_end_stream()).then_some(body);
         let is_current = self.cluster.as_ref().is_none_or(|cluster| cluster.is_current(uptime));
@@ -135,14 +136,13 @@ impl Proxy {
             let mut reply = present::hit(&request, &object, request.arrived, fields, None);
             self.finish(&request, &mut reply);
             reply.report.url = Some(request.url);
-            return reply;
+            return reply.at_once();
         }
-        // Boxed, so that a hit does not carry the state of a miss.
-        Box::pin(self.handle_slowly(Arc::new(request), body, bypass)).await
+        Either::Right(Box::pin(self.clone().handle_slowly(Arc::new(request), body, bypass)))
     }
 
     async fn handle_slowly(
-        self: &Arc<Self>,
+        self: Arc<Self>,
         request: Arc<Inbound>,
         body: Option<Incoming>,
         bypass: Option<pass::Bypass>,

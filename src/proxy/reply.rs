@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::{BoxFuture, Either, Ready, ready};
 use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, PROXY_AUTHENTICATE, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, Response, StatusCode};
 use hyper::upgrade::OnUpgrade;
@@ -20,6 +21,9 @@ pub(crate) struct Reply {
     /// Starts once the response has been sent.
     pub tunnel: Option<Box<Tunnel>>,
 }
+
+/// A hit is ready at once. Anything else is boxed, so that a hit does not carry the state of a miss.
+pub(crate) type Replying = Either<Ready<Reply>, BoxFuture<'static, Reply>>;
 
 /// What the log and the metrics are told.
 pub(crate) struct Report {
@@ -53,6 +57,10 @@ impl Reply {
             report: Report { outcome, url: None, detail: status.detail, failed: None, cost: None, size: None },
             tunnel: None,
         }
+    }
+
+    pub fn at_once(self) -> Replying {
+        Either::Left(ready(self))
     }
 
     pub(super) fn about_object(mut self, size: Option<u64>, cost: Duration) -> Self {

@@ -19,8 +19,8 @@ pub(crate) mod target;
 pub(crate) mod update;
 mod vary;
 
-#[cfg(test)]
-mod hostile_input;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod hostile_input;
 
 pub(crate) use demands::Demands;
 pub(crate) use freshness::{Freshness, Timing};

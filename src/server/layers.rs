@@ -4,16 +4,18 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
+use futures_util::future::Either;
 use http::{Request, Response};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
-use tower::{Service, ServiceBuilder, ServiceExt, service_fn};
+use tower::{Service, ServiceBuilder, service_fn};
 
 use super::connection::Session;
 use super::record::{Record, Recorded};
 use super::tunnel;
 use crate::failure::Cause;
-use crate::proxy::Reply;
+use crate::proxy::{Reply, Replying};
 
 /// A service that answers every request.
 pub(super) trait Handler<In, Out>:
@@ -44,19 +46,14 @@ pub(super) fn stack(session: &Arc<Session>) -> impl Handler<Request<Incoming>, R
             Visit { request, arrived: session.shared.core.clock.uptime(), session: session.clone() }
         })
         .layer_fn(record)
-        .layer_fn(admit)
-        .service_fn(|Visit { request, session, arrived }| async move {
-            Ok(session.generation.proxy.handle(&session.client, request, arrived).await)
-        })
+        .service_fn(|visit| admit(visit).map(Ok))
 }
 
 /// Logs and counts each request when its answer or its tunnel ends.
 fn record(inner: impl Handler<Visit, Reply>) -> impl Handler<Visit, Response<Recorded>> {
     service_fn(move |visit: Visit| {
         let mut record = Record::open(visit.session.clone(), &visit.request, visit.arrived);
-        let replying = inner.clone().oneshot(visit);
-        async move {
-            let Ok(Reply { response, report, tunnel }) = replying.await;
+        inner.clone().call(visit).map(|Ok(Reply { response, report, tunnel })| {
             record.answered(response.status(), report);
             Ok(match tunnel {
                 Some(ends) => {
@@ -65,45 +62,39 @@ fn record(inner: impl Handler<Visit, Reply>) -> impl Handler<Visit, Response<Rec
                 }
                 None => response.map(|body| Recorded::new(body, Some(record))),
             })
-        }
+        })
     })
 }
 
 /// Turns away clients that are not allowed, or have not proved who they are.
-fn admit(inner: impl Handler<Visit, Reply>) -> impl Handler<Visit, Reply> {
-    service_fn(move |visit: Visit| {
-        let inner = inner.clone();
-        async move {
-            match intervene(&visit.session, &visit.request).await {
-                None => inner.oneshot(visit).await,
-                Some(reply) => Ok(*reply),
-            }
+fn admit(visit: Visit) -> Replying {
+    let Session { generation, client, .. } = &*visit.session;
+    if !generation.clients.admit(client.address) {
+        return Reply::failure(
+            &Cause::ClientDenied.because(format_args!("this proxy does not serve {}", client.address)),
+            None,
+        )
+        .at_once();
+    }
+    // Browsers fetch it before they know that there is a proxy to log in to.
+    if let Some(reply) = generation.proxy.auto_config(client, &visit.request) {
+        return reply.at_once();
+    }
+    // Inside a tunnel, the CONNECT has proved it.
+    if generation.users.is_none() || client.intercepted.is_some() {
+        return handle(visit);
+    }
+    Either::Right(Box::pin(async move {
+        match &visit.session.generation.users {
+            Some(users) if !users.authenticate(visit.request.headers()).await => Reply::failure(
+                &Cause::CredentialsNeeded.because("this proxy needs a valid user name and password"),
+                None,
+            ),
+            _ => handle(visit).await,
         }
-    })
+    }))
 }
 
-/// The answer to a request that is not to reach the proxy.
-fn intervene<'a>(
-    session: &'a Session,
-    request: &'a Request<Incoming>,
-) -> impl Future<Output = Option<Box<Reply>>> + 'a {
-    let Session { generation, client, .. } = session;
-    let refusal = |failure| Some(Box::new(Reply::failure(&failure, None)));
-    let early = if generation.clients.admit(client.address) {
-        // Browsers fetch it before they know that there is a proxy to log in to.
-        generation.proxy.auto_config(client, request).map(Box::new)
-    } else {
-        refusal(Cause::ClientDenied.because(format_args!("this proxy does not serve {}", client.address)))
-    };
-    // Inside a tunnel, the CONNECT has proved it.
-    let (users, headers) =
-        (generation.users.as_ref().filter(|_| early.is_none() && client.intercepted.is_none()), request.headers());
-    async move {
-        match users {
-            Some(users) if !Box::pin(users.authenticate(headers)).await => {
-                refusal(Cause::CredentialsNeeded.because("this proxy needs a valid user name and password"))
-            }
-            _ => early,
-        }
-    }
+fn handle(Visit { request, session, arrived }: Visit) -> Replying {
+    session.generation.proxy.handle(&session.client, request, arrived)
 }

@@ -16,7 +16,7 @@ use tokio_util::either::Either;
 use super::limits::Permit;
 use super::watchdog::Activity;
 use crate::proxy::Interim;
-use crate::stream::Stream;
+use crate::stream::{Stream, poll_write_pieces};
 
 /// TLS over TCP, or over a tunnel.
 pub(super) type Decrypted = Box<TlsStream<Either<TcpStream, Stream>>>;
@@ -60,7 +60,7 @@ impl Socket {
     }
 
     fn write(&mut self, cx: &mut Context<'_>, bufs: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut self.transport).poll_write_vectored(cx, bufs);
+        let written = poll_write_pieces(&mut self.transport, cx, bufs);
         self.activity.wrote(written.is_pending());
         written
     }

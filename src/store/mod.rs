@@ -35,6 +35,8 @@ use std::sync::atomic::AtomicU64;
 
 pub(crate) use claim::Claim;
 pub(crate) use content::Reader;
+#[cfg(fuzzing)]
+pub(crate) use disk::exercise_record;
 pub(crate) use fill::Fill;
 pub(crate) use flight::{Flight, Landing};
 pub(crate) use inventory::{Listing, Tier, Usage};

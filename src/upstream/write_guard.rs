@@ -10,7 +10,7 @@ use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::stream::Stream;
+use crate::stream::{Stream, poll_write_pieces};
 
 pub(super) struct WriteGuard {
     stream: Stream,
@@ -62,7 +62,7 @@ impl AsyncWrite for WriteGuard {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let result = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
+        let result = poll_write_pieces(&mut self.stream, cx, bufs);
         self.guard(result)
     }
 

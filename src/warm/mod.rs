@@ -211,3 +211,12 @@ impl fmt::Display for Summary {
         if self.reached_limit { writeln!(f, "stopped at --max-pages, with more to fetch") } else { Ok(()) }
     }
 }
+
+/// The first line is a path, and the whole is a robots.txt.
+#[cfg(fuzzing)]
+pub(crate) fn exercise_robots(data: &[u8]) {
+    let text = String::from_utf8_lossy(data);
+    if let Some(url) = Url::parse(&format!("http://a/{}", text.lines().next().unwrap_or_default())) {
+        Robots::parse(&text).allows(&url);
+    }
+}

@@ -145,3 +145,10 @@ fn passwd_writes_a_line_that_lets_its_user_in() {
     let proxy = Process::serve(&["--proxy-users", users.to_str().unwrap()]);
     assert_eq!(curl(&["--proxy", &proxy.url(""), "--proxy-user", "ci:pass word", &origin.url("/")]), "in");
 }
+
+#[test]
+fn bash_completes_a_flag() {
+    let script = run(&mut tenure(&["completions", "bash"]));
+    let ask = "COMP_WORDS=(tenure serve --mem); COMP_CWORD=2; _tenure tenure --mem serve; echo ${COMPREPLY[@]}";
+    assert_eq!(run(std::process::Command::new("bash").args(["-c", &format!("{script}\n{ask}")])), "--memory\n");
+}

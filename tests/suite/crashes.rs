@@ -12,7 +12,7 @@ use tempfile::TempDir;
 use crate::disk::{files_under, object_files};
 use crate::kit::*;
 
-const PAGES: usize = 60;
+pub const PAGES: usize = 60;
 
 /// A site whose pages change, and which knows what its clients may still be shown.
 pub struct Site {

@@ -25,6 +25,7 @@ mod reload;
 mod routes;
 mod simulate;
 mod simulate_cluster;
+mod soak;
 mod stale;
 mod telemetry;
 mod tls;

@@ -33,6 +33,15 @@ pub(super) fn read(source: &str) -> Result<Trace, Error> {
     intake.finish(format).context(name)
 }
 
+#[cfg(fuzzing)]
+pub(crate) fn exercise_reader(data: &[u8]) {
+    if let Ok((format, intake)) = parse(Box::new(io::Cursor::new(data.to_vec())))
+        && let Ok(trace) = intake.finish(format)
+    {
+        assert!(trace.replay(&Default::default(), "landlord", 1000).is_ok());
+    }
+}
+
 fn parse(input: Box<dyn Read>) -> io::Result<(&'static str, Intake)> {
     let input: Box<dyn Read> = match peek(input)? {
         (start, input) if start.starts_with(b"\x1f\x8b\x08") => Box::new(flate2::read::MultiGzDecoder::new(input)),

@@ -79,3 +79,18 @@ impl Record {
         })
     }
 }
+
+/// Gives `data` a good footer, so that the fuzzer gets past the checksum.
+#[cfg(fuzzing)]
+pub(crate) fn exercise_record(data: &[u8]) {
+    let mut tail = [data, &(data.len() as u32).to_be_bytes()].concat();
+    tail.extend(crc32fast::hash(&tail).to_be_bytes());
+    Record::tail_length(data);
+    let whole = Record::decode(&tail, 16 + tail.len() as u64).map(|record| record.description);
+    for description in whole.into_iter().chain(Description::decode(&mut &data[..])) {
+        description.variant.matches(&description.headers());
+        let now = crate::clock::Timestamp::from_seconds(1_800_000_000);
+        description.expired(now).freshness.covers_error(&Default::default(), 60, now);
+        description.freshness.useless_from();
+    }
+}

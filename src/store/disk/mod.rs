@@ -29,6 +29,8 @@ use tokio::sync::oneshot;
 
 use self::bans::Bans;
 use self::directory::{Directory, Name, SHARDS};
+#[cfg(fuzzing)]
+pub(crate) use self::format::exercise_record;
 use self::index::Index;
 use self::journal::Journal;
 use self::keeper::{Job, Keeper};

@@ -27,6 +27,10 @@ impl Head {
 pub struct Wire(pub BufReader<TcpStream>);
 
 impl Wire {
+    pub fn reset_on_close(&self) {
+        let _ = socket2::SockRef::from(self.0.get_ref()).set_linger(Some(std::time::Duration::ZERO));
+    }
+
     pub fn new(stream: TcpStream) -> Self {
         stream.set_nodelay(true).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
