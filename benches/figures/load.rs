@@ -93,6 +93,25 @@ pub fn side_by_side(proxies: &[&Program], measure: impl Fn(&Program) -> Rate) ->
         .collect()
 }
 
+/// The same under load at the same moment, which shows smaller differences. Only the CPU figures mean anything.
+pub fn compare_at_once(case: &str, proxies: &[&Program], measure: impl Fn(&Program) -> Rate + Sync) {
+    let round = || {
+        thread::scope(|scope| {
+            let runs: Vec<_> = proxies.iter().map(|proxy| scope.spawn(|| measure(proxy).per_cpu_second)).collect();
+            runs.into_iter().map(|run| run.join().unwrap()).collect::<Vec<_>>()
+        })
+    };
+    let rounds: Vec<_> = (0..11).map(|_| round()).collect();
+    for (at, proxy) in proxies.iter().enumerate().skip(1) {
+        let ratios: Vec<_> = rounds.iter().map(|rates| rates[at] / rates[0]).collect();
+        let [low, median, high] = [0.25, 0.5, 0.75].map(|share| quantile(&ratios, share));
+        println!(
+            "{case}, {}: {median:.3} times the requests per CPU-second (quartiles {low:.3} to {high:.3})",
+            proxy.name
+        );
+    }
+}
+
 pub fn compare(case: &str, proxies: &[&Program], measure: impl Fn(&Program) -> Rate) {
     let results =
         proxies.iter().zip(side_by_side(proxies, measure)).map(|(proxy, rate)| format!("{} {rate}", proxy.name));

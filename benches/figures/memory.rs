@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Resource, getrlimit, setrlimit};
 
-use crate::load::{MIB, Requests, compare, request_each, wrk};
+use crate::load::{MIB, Requests, compare_at_once, request_each, wrk};
 use crate::programs::Program;
 
 const BUDGET: u32 = 256;
@@ -51,7 +51,7 @@ pub fn measure_many_objects() {
     // The budget is charged for each key, head and body, and a fixed sum.
     let own = many.endpoint.metric("store_bytes{tier=\"memory\"}") / 1e6 - 384.0;
     println!("overhead for each object: {:.0} bytes", (many.memory("VmRSS") - few.memory("VmRSS")) / 900_000.0 - own);
-    compare("hits", &[&few, &many], |proxy| wrk(proxy, Requests::Among("/tiny", count(proxy))));
+    compare_at_once("hits", &[&few, &many], |proxy| wrk(proxy, Requests::Among("/tiny", count(proxy))));
 }
 
 fn idle_connections(origin: &Program) {

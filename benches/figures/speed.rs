@@ -6,7 +6,7 @@ use std::time::Instant;
 use tempfile::NamedTempFile;
 
 use crate::kit::{Authority, Endpoint};
-use crate::load::{MIB, Requests, compare, number_before, on_core_1, rate, wrk};
+use crate::load::{MIB, Requests, compare, compare_at_once, number_before, on_core_1, rate, wrk};
 use crate::programs::{Program, free_address};
 use crate::quantile;
 
@@ -58,7 +58,9 @@ pub fn measure_features() {
     let (mut logging, mut plain) =
         (tenure(&origin, &format!("--access-log {}", log.path().display())), tenure(&origin, "--estimates false"));
     (logging.name, plain.name) = ("with the access log", "without estimates");
-    compare("hit-1k", &[&tenure(&origin, ""), &logging, &plain], |proxy| wrk(proxy, Requests::Among("/1k", 1000)));
+    compare_at_once("hit-1k", &[&tenure(&origin, ""), &logging, &plain], |proxy| {
+        wrk(proxy, Requests::Among("/1k", 1000))
+    });
     encrypted(&origin);
     for proxy in [Program::tenure("0", ""), Program::squid()] {
         let speeds = [(); 3].map(|()| tunnel(&proxy.endpoint, &origin.endpoint));

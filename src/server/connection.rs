@@ -50,7 +50,7 @@ impl Protocols {
             .header_read_timeout(None)
             .max_headers(settings.max_header_fields.get() as usize)
             .max_header_size(head_size)
-            .max_buf_size(head_size.max(256 << 10))
+            .max_buf_size(head_size.max(64 << 10))
             .title_case_headers(true)
             .preserve_header_case(!settings.is_reverse());
         let mut http2 = http2::Builder::new(TokioExecutor::new());

@@ -37,7 +37,7 @@ impl Protocols {
         http1
             .max_headers(settings.max_header_fields.get() as usize)
             .max_header_size(head_size)
-            .max_buf_size(head_size.max(256 << 10))
+            .max_buf_size(head_size.max(64 << 10))
             .title_case_headers(true)
             .preserve_header_case(!settings.is_reverse())
             // RFC 9112 §5.1 and §5.2 have a proxy repair these in a response.
