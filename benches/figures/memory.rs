@@ -49,7 +49,7 @@ pub fn measure_many_objects() {
         request_each(&proxy.endpoint, 0..count(proxy), |number| format!("/tiny?{number}"));
     }
     // The budget is charged for each key, head and body, and a fixed sum.
-    let own = many.endpoint.metric("store_bytes{tier=\"memory\"}") / 1e6 - 384.0;
+    let own = many.endpoint.metric("store_bytes{tier=\"memory\"}") / 1e6 - 544.0;
     println!("overhead for each object: {:.0} bytes", (many.memory("VmRSS") - few.memory("VmRSS")) / 900_000.0 - own);
     compare_at_once("hits", &[&few, &many], |proxy| wrk(proxy, Requests::Among("/tiny", count(proxy))));
 }

@@ -23,7 +23,7 @@ use crate::semantics::{Freshness, Variant, tags};
 
 /// Memory that an object takes beyond its key, head and body: this struct, its entries in the index
 /// and the ledger, the policy's state, and the owner of its first block.
-const OVERHEAD: u64 = 384;
+const OVERHEAD: u64 = 544;
 
 /// A tag in this list, and in the index of tags.
 const TAG_OVERHEAD: usize = 40;
