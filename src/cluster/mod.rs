@@ -26,9 +26,7 @@ use bytes::Bytes;
 use dashmap::DashMap;
 use futures_util::future::join4;
 use http::HeaderMap;
-
 use tokio_util::sync::CancellationToken;
-
 use xxhash_rust::xxh3::xxh3_64;
 
 pub(crate) use self::peers::{Member, Peer};
@@ -107,7 +105,6 @@ impl Cluster {
             peer_timeout: settings.peer_timeout.0,
             own: OnceLock::new(),
             peers: ArcSwap::default(),
-
             upstream: Arc::new(Upstream::for_peers(
                 &towards_peers,
                 Connector::new(&towards_peers, Vec::new())?,

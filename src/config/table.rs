@@ -15,7 +15,7 @@ use crate::policy::CostModel;
 use crate::routes::{OriginHost, Route};
 use crate::semantics::storable::CookieRule;
 
-/// The default of `distances`, for the simulator.
+/// The default for the proxy and for the simulator.
 pub(crate) const DISTANCES: &str = "1ms,5ms,25ms,100ms";
 
 pub(crate) struct Spec {
@@ -38,7 +38,7 @@ impl Spec {
 }
 
 macro_rules! settings {
-    ($($section:literal { $(#[doc = $help:literal] $key:ident: $type:ty = $default:literal, $placeholder:literal;)+ })+) => {
+    ($($section:literal { $(#[doc = $help:literal] $key:ident: $type:ty = $default:expr, $placeholder:literal;)+ })+) => {
         /// A server's settings, checked. `docs/settings.md` describes each.
         #[derive(Clone, Debug)]
         pub struct Settings {
@@ -172,7 +172,7 @@ settings! {
         /// The groups that this node is in, widest first, as in eu/fra/rack1
         location: Option<Location> = "", "PATH";
         /// What a transfer from a peer costs at each level, nearest first
-        distances: Vec<Duration> = "1ms,5ms,25ms,100ms", "TIME";
+        distances: Vec<Duration> = DISTANCES, "TIME";
         /// Each level's share of memory, from the node's own copies up; if not set, they compete for all of it
         segment_shares: Vec<Share> = "", "SHARE";
     }

@@ -3,7 +3,6 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -40,13 +39,14 @@ impl Proxy {
         let floor = cluster.floor(url)?;
         let errand =
             Errand::Fetch(Commission { url: url.into(), client: request.client, floor, hops: request.hops + 1 });
-        let mut headers = request.headers.clone();
-        conditional::ask_about(&mut headers, stored);
-        append_member(&mut headers, VIA, self.via(request.version));
+
         // A home that fails is avoided, so the second try goes to the one that takes its place.
         for _ in 0..2 {
             let home = cluster.homes(url).into_iter().next()?;
-            match cluster.call(&home, &errand, headers.clone()).await {
+            let mut headers = request.headers.clone();
+            conditional::ask_about(&mut headers, stored);
+            append_member(&mut headers, VIA, self.via(request.version));
+            match cluster.call(&home, &errand, headers).await {
                 Some((Report::Answered { cost, ttl, hit, for_loopback }, answer)) => {
                     self.metrics.add(Count::PeerFetches, 1);
                     cluster.hits[home.level - 1].fetch_add(hit.into(), Relaxed);

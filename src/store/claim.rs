@@ -5,9 +5,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use dashmap::Entry;
+
 use super::disk::Draft;
+use super::flight::Airborne;
 use super::uncacheable::Mark;
-use super::{Description, Flight, Landing, Object, Store};
+use super::{Description, Flight, Key, Landing, Object, Store};
 use crate::policy::Handle;
 use crate::semantics::Refusal;
 use crate::telemetry::Count;
@@ -32,6 +35,12 @@ impl Claim {
             residents.pin(handle);
         }
         Self { store, flight, stale, pinned, mark }
+    }
+
+    /// For an object that comes from somewhere other than a fetch. Nobody waits for it, but purges reach it.
+    pub(super) fn unshared(store: &Arc<Store>, entry: Entry<'_, Key, Airborne>) -> Self {
+        let mark = store.uncacheable.mark(entry.key(), false);
+        Self::new(store.clone(), store.flights.launch(entry, None), None, mark)
     }
 
     pub fn flight(&self) -> &Flight {

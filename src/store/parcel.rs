@@ -57,8 +57,6 @@ impl Store {
     pub fn claim_if_absent(self: &Arc<Self>, key: &str) -> Option<Claim> {
         let entry = self.flights.entry(key);
         let is_absent = matches!(entry, dashmap::Entry::Vacant(_)) && !self.holds(key);
-        is_absent.then(|| {
-            Claim::new(self.clone(), self.flights.launch(entry, None), None, self.uncacheable.mark(key, false))
-        })
+        is_absent.then(|| Claim::unshared(self, entry))
     }
 }

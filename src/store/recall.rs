@@ -26,8 +26,7 @@ impl Store {
         let entry = self.flights.entry(query.key);
         // One copy in memory is enough, however many ask at once.
         let is_first = matches!(entry, dashmap::Entry::Vacant(_));
-        let watch =
-            Claim::new(self.clone(), self.flights.launch(entry, None), None, self.uncacheable.mark(query.key, false));
+        let watch = Claim::unshared(self, entry);
         let (record, file) = disk.load(query).await?;
         let key = watch.flight.key.clone();
         let on_disk =
