@@ -6,10 +6,13 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::Semaphore;
+use tokio::task::unconstrained;
 use tokio_util::sync::CancellationToken;
 
 use super::{Addresses, Shared, connection, peer};
@@ -108,8 +111,10 @@ fn bind(address: SocketAddr, v6_only: bool) -> io::Result<TcpListener> {
 }
 
 async fn accept_forever(listener: TcpListener, mut start: impl FnMut(TcpStream, IpAddr)) {
-    let (mut failing, mut spare) = (false, spare_descriptor());
+    let (mut failing, mut spare) = (false, None);
     loop {
+        // Held back for when there are no other descriptors, so that clients are refused and not left waiting.
+        spare = spare.or_else(|| File::open("/dev/null").ok());
         match listener.accept().await {
             Ok((stream, peer)) => {
                 failing = false;
@@ -122,31 +127,25 @@ async fn accept_forever(listener: TcpListener, mut start: impl FnMut(TcpStream, 
                 if !std::mem::replace(&mut failing, true) {
                     tracing::warn!("cannot accept connections: {error}");
                 }
-                if Errno::from_io_error(&error) == Some(Errno::MFILE) && spare.take().is_some() {
+                // This error comes even with nobody waiting, and a spare let go too early is taken for an origin.
+                if Errno::from_io_error(&error) == Some(Errno::MFILE) && has_caller(&listener) && spare.take().is_some()
+                {
                     turn_away_next(&listener).await;
                 } else {
                     tokio::time::sleep(BACK_OFF).await;
                 }
-                spare = spare.or_else(spare_descriptor);
             }
         }
     }
 }
 
-/// Held back for when there are no others, so that clients can be refused and not left waiting.
-fn spare_descriptor() -> Option<File> {
-    File::open("/dev/null").ok()
+fn has_caller(listener: &TcpListener) -> bool {
+    poll(&mut [PollFd::new(listener, PollFlags::IN)], Some(&Timespec::default())) == Ok(1)
 }
 
 async fn turn_away_next(listener: &TcpListener) {
-    let refusing = async {
-        if let Ok((stream, _)) = listener.accept().await {
-            connection::refuse(
-                stream,
-                &Cause::TooManyConnections.because("this proxy has run out of file descriptors"),
-            )
-            .await;
-        }
-    };
-    let _ = tokio::time::timeout(BACK_OFF, refusing).await;
+    if let Some(Ok((stream, _))) = unconstrained(listener.accept()).now_or_never() {
+        let failure = Cause::TooManyConnections.because("this proxy has run out of file descriptors");
+        let _ = tokio::time::timeout(BACK_OFF, connection::refuse(stream, &failure)).await;
+    }
 }
