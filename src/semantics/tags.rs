@@ -1,6 +1,7 @@
 //! The tags by which an origin groups its answers for purging.
 
 use http::HeaderMap;
+use thin_vec::ThinVec;
 
 /// Fastly's, Cloudflare's and Varnish's names for the same thing.
 const FIELDS: [&str; 3] = ["surrogate-key", "cache-tag", "xkey"];
@@ -15,7 +16,7 @@ pub fn hash(name: &[u8]) -> u64 {
     xxhash_rust::xxh3::xxh3_64(name)
 }
 
-pub fn hashes(headers: &HeaderMap) -> Box<[u64]> {
+pub fn hashes(headers: &HeaderMap) -> ThinVec<u64> {
     let mut hashes: Vec<_> = names(headers).map(hash).collect();
     hashes.sort_unstable();
     hashes.dedup();

@@ -6,6 +6,7 @@ use std::hash::{Hash, Hasher};
 use bytes::{Buf, BufMut};
 use http::header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, AUTHORIZATION, CONTENT_LANGUAGE, COOKIE, VARY};
 use http::{HeaderMap, HeaderName};
+use thin_vec::ThinVec;
 
 use super::encoding::Codings;
 use super::fields::{joined, members, weighted};
@@ -13,7 +14,7 @@ use crate::codec::{get_text, put_text};
 
 /// The request fields that chose a response, normalised. Empty if it suits every request.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Variant(pub(super) Box<[Selector]>);
+pub(crate) struct Variant(pub(super) ThinVec<Selector>);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Selector {

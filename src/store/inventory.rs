@@ -95,7 +95,7 @@ impl Store {
 
     /// Every variant of one URL in each tier. It blocks on the disk.
     pub fn inspect(&self, key: &str) -> Vec<Listing> {
-        let mut found = self.memory.find(key, |variants| variants.iter().map(Listing::of).collect::<Vec<_>>());
+        let mut found = self.memory.index.find(key, |variants| variants.iter().map(Listing::of).collect::<Vec<_>>());
         if let Some(disk) = &self.disk {
             found.extend(
                 disk.names_of(key)

@@ -89,6 +89,7 @@ impl Store {
     /// The stored response for a request, fresh or not. This is all that a hit needs.
     pub fn find(&self, query: &Query<'_>) -> Option<Arc<Object>> {
         self.memory
+            .index
             .find(query.key, |variants| variants.iter().find(|object| query.selects(&object.description)).cloned())
     }
 
@@ -100,7 +101,7 @@ impl Store {
             Some(object) if query.finds_fresh(&object) => return Lookup::Fresh(object),
             other => other,
         };
-        let sibling = self.memory.find(query.key, |variants| {
+        let sibling = self.memory.index.find(query.key, |variants| {
             variants.iter().find(|object| !object.description.variant.suits_all()).cloned()
         });
         let mark = self.uncacheable.mark(query.key, query.demands.authorized);
@@ -154,7 +155,8 @@ impl Store {
     pub fn count_follower(&self, flight: &Flight, object: &Object, now: Duration) {
         // The cost of a fetch is known only at its end, which then counts its followers.
         if flight.followers.fetch_add(1, Relaxed) >= super::claim::SETTLED {
-            let stored = self.memory.find(&flight.key, |all| all.iter().find(|o| o.serial == object.serial).cloned());
+            let stored =
+                self.memory.index.find(&flight.key, |all| all.iter().find(|o| o.serial == object.serial).cloned());
             self.count_hit(stored.as_deref().unwrap_or(object), now);
         }
     }

@@ -1,19 +1,19 @@
-//! The memory tier: the index that hits read, and behind one lock the policy that bounds it.
+//! The memory tier: an index that hits read, and behind one lock the policy that bounds it.
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use dashmap::DashMap;
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
 use super::budget::{Budget, Charge};
 use super::disk::Disk;
 use super::hits::Hits;
+use super::index::Index;
 use super::insight::Insight;
 use super::parcel::{EvictionListener, Parcel};
 use super::shelf::{Departure, Shelf};
-use super::{Description, Key, Object, Purge, Usage};
+use super::{Description, Object, Purge, Usage};
 use crate::clock::Clock;
 use crate::config::Settings;
 use crate::policy::{self, Handle, Policy};
@@ -24,7 +24,7 @@ use crate::telemetry::{Count, Metrics};
 type Variants = SmallVec<[Arc<Object>; 1]>;
 
 pub(super) struct Memory {
-    index: DashMap<Key, Variants, foldhash::fast::RandomState>,
+    pub index: Index,
     books: Mutex<Books>,
     hits: Hits,
     budget: Arc<Budget>,
@@ -55,7 +55,7 @@ impl Memory {
         let budget = Budget::new(settings.memory.0);
         let side_tables = policy.side_table_bytes() + disk.as_ref().map_or(0, Disk::side_table_bytes);
         Self {
-            index: DashMap::default(),
+            index: Index::default(),
             _side_tables: budget.try_take(side_tables.min(budget.capacity())),
             books: Mutex::new(Books { shelf: Shelf::new(policy, clock.clone()), drained_hits: Vec::new(), insight }),
             hits: Hits::default(),
@@ -66,11 +66,6 @@ impl Memory {
             clock,
             metrics,
         }
-    }
-
-    /// Shows `pick` the variants of `key`, newest first.
-    pub fn find<R>(&self, key: &str, pick: impl FnOnce(&[Arc<Object>]) -> R) -> R {
-        pick(self.index.get(key).as_deref().map_or(&[], |variants| variants))
     }
 
     pub fn note_hit(&self, object: &Object, now: Duration) {
@@ -127,10 +122,13 @@ impl Memory {
     }
 
     fn unindex(&self, object: &Object) {
-        self.index.remove_if_mut(&object.key, |_, variants| {
-            variants.retain(|other| other.handle != object.handle);
-            variants.is_empty()
-        });
+        let mut variants = self.variants(&object.key);
+        variants.retain(|other| other.handle != object.handle);
+        self.index.set(&object.key, &variants);
+    }
+
+    fn variants(&self, key: &str) -> Variants {
+        self.index.find(key, |variants| variants.into())
     }
 }
 
@@ -150,7 +148,7 @@ impl Residents<'_> {
         replaced: Option<&Object>,
     ) -> Option<Arc<Object>> {
         let variant = &object.description.variant;
-        let mut others = self.memory.find(&object.key, |variants| Variants::from(variants));
+        let mut others = self.memory.variants(&object.key);
         if others.iter().any(|other| other.serial > object.serial && other.description.variant == *variant) {
             return None;
         }
@@ -170,7 +168,7 @@ impl Residents<'_> {
         });
         let stored = others[0].clone();
         // One step, so that no reader finds the key empty between the old object and the new.
-        self.memory.index.insert(stored.key.clone(), others);
+        self.memory.index.set(&stored.key, &others);
         Some(stored)
     }
 
@@ -182,9 +180,9 @@ impl Residents<'_> {
         let object =
             Arc::new(Object { handle: Some(handle), charge: charge.into(), ..resident.with_description(description) });
         self.books.shelf.replace(handle, object.bytes(), object.clone());
-        if let Some(mut variants) = self.memory.index.get_mut(&object.key) {
-            variants.iter_mut().filter(|other| other.handle == object.handle).for_each(|other| *other = object.clone());
-        }
+        let mut variants = self.memory.variants(&object.key);
+        variants.iter_mut().filter(|other| other.handle == object.handle).for_each(|other| *other = object.clone());
+        self.memory.index.set(&object.key, &variants);
     }
 
     pub fn remove(&mut self, object: &Object) {
@@ -199,7 +197,7 @@ impl Residents<'_> {
         let covered: Vec<_> = if let Some(tag) = purge.target.tag() {
             self.books.shelf.tagged(tag).into_iter().filter_map(|handle| ledger.get(handle).cloned()).collect()
         } else if let Some(keys) = purge.target.keys() {
-            keys.iter().flat_map(|key| self.memory.find(key, <[_]>::to_vec)).collect()
+            keys.iter().flat_map(|key| self.memory.variants(key)).collect()
         } else {
             ledger
                 .from(0)

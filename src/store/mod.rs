@@ -3,8 +3,8 @@
 //! Invariants:
 //! - Every stored or arriving byte is covered by a [`budget::Charge`] until its last reader is done.
 //! - The index changes only while the ledger is locked, so the two always agree.
-//! - Locks are taken in the order ledger, flights, index, and the disk tier's last. A hit takes only
-//!   an index shard, to read.
+//! - Locks are taken in the order ledger, flights, index, and the disk tier's last. A hit in memory
+//!   waits for none of them but the index's.
 
 mod appraiser;
 mod budget;
@@ -16,6 +16,7 @@ mod flight;
 mod growing;
 mod head;
 mod hits;
+mod index;
 mod insight;
 mod inventory;
 mod lookup;

@@ -8,6 +8,7 @@ use bytes::{Buf, BufMut};
 use http::header::{CONTENT_LENGTH, ETAG, LAST_MODIFIED};
 use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
+use thin_vec::ThinVec;
 
 use super::Key;
 use super::appraiser::hash_key;
@@ -41,7 +42,7 @@ pub(crate) struct Description {
     /// The highest level of the cluster at which this node is its home. It is not kept on disk.
     pub level: u8,
     /// Hashed, and sorted.
-    pub(super) tags: Box<[u64]>,
+    pub(super) tags: ThinVec<u64>,
     pub(super) head: PackedHead,
 }
 

@@ -1,5 +1,7 @@
 //! The store driven directly, through every way that bytes enter and leave it.
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, SystemTime};
 
@@ -97,6 +99,44 @@ fn nothing_is_evicted_for_a_body_that_could_not_fit_anyway() {
     let _arriving = ["a", "b"].map(|key| start(&store, key, Some(700_000), false).unwrap().unwrap());
     assert!(matches!(start(&store, "c", Some(700_000), false), Some(Err(Refusal::NoRoom))));
     assert_eq!(store.memory.usage().objects, 1);
+}
+
+#[test]
+fn hits_go_on_while_every_lock_that_threads_share_is_held() {
+    let store = store("landlord");
+    let keys: Vec<_> = (0..200).map(|number| format!("{number}/")).collect();
+    keys.iter().for_each(|key| put(&store, key, b"body", false));
+    let hit = |key: &str| store.count_hit(&ask(&store, key, true, |query| store.find(query)).unwrap(), TOOK);
+    // None of these locks can be taken twice, so a hit that wanted one would never return.
+    let (_books, _flights) = (store.memory.lock(), store.flights.entry("0/"));
+    keys.iter().cycle().take(2000).for_each(|key| hit(key));
+    hit("0/");
+    let _shard = store.memory.index.lock_shard("0/");
+    (0..2000).for_each(|_| hit("0/"));
+}
+
+#[test]
+fn no_thread_finds_an_object_once_it_has_been_replaced_or_removed() {
+    let store = store("landlord");
+    let (newest, is_over) = (AtomicU64::new(0), AtomicBool::new(false));
+    let find = || ask(&store, "a", true, |query| store.find(query));
+    std::thread::scope(|scope| {
+        for _ in 0..3 {
+            scope.spawn(|| {
+                while !is_over.load(SeqCst) {
+                    let least = newest.load(SeqCst);
+                    assert!(find().is_none_or(|object| object.arrived() >= least));
+                }
+            });
+        }
+        for length in 1..2000 {
+            put(&store, "a", &vec![0; length], false);
+            remove(&store, "a");
+            newest.store(length as u64 + 1, SeqCst);
+        }
+        is_over.store(true, SeqCst);
+    });
+    assert_eq!(store.memory.usage().bytes, 0);
 }
 
 struct Arrival {

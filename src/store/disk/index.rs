@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hashbrown::HashTable;
+use thin_vec::ThinVec;
 
 use super::directory::{Directory, Name, PLACES, SHARDS};
 use super::format::Record;
@@ -46,7 +47,7 @@ pub(super) struct Entry {
     /// What it takes from the budget.
     bytes: u64,
     useless_from: Timestamp,
-    tags: Box<[u64]>,
+    tags: ThinVec<u64>,
     pub variant: u32,
     place: u8,
     /// Found damaged, and waiting for the keeper.
