@@ -11,6 +11,7 @@ labels! {
     pub(crate) enum Cause {
         BadRequest = "bad-request",
         RequestTimeout = "request-timeout",
+        TooManyFields = "too-many-fields",
         MethodNotAllowed = "method-not-allowed",
         ExpectationFailed = "expectation-failed",
         UnsupportedCoding = "unsupported-coding",
@@ -43,6 +44,7 @@ impl Cause {
         match self {
             BadRequest => StatusCode::BAD_REQUEST,
             RequestTimeout => StatusCode::REQUEST_TIMEOUT,
+            TooManyFields => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
             MethodNotAllowed => StatusCode::METHOD_NOT_ALLOWED,
             ExpectationFailed => StatusCode::EXPECTATION_FAILED,
             UnsupportedCoding => StatusCode::NOT_IMPLEMENTED,

@@ -36,9 +36,10 @@ use self::currency::Currency;
 use self::outbox::{Announcement, Outbox};
 use self::seal::Seal;
 use crate::clock::Clock;
-use crate::config::{Settings, Timeout};
+use crate::config::{Settings, Size, Timeout};
 use crate::error::Error;
 use crate::placement::{self, Location, MOST_LEVELS};
+use crate::semantics::fields::ADDED_FIELDS;
 use crate::store::{Purge, Store};
 use crate::telemetry::Metrics;
 use crate::throttle::Throttle;
@@ -87,6 +88,8 @@ impl Cluster {
             parent: None,
             origin_ca: settings.cluster_ca.clone(),
             origin_connections: NonZeroU32::MAX,
+            max_header_fields: settings.max_header_fields.saturating_add(ADDED_FIELDS as u32),
+            max_head_size: Size(2 * settings.max_head_size.0),
             origin_timeout: Timeout(2 * settings.origin_timeout.0 + settings.queue_timeout.0),
             ..settings.clone()
         };

@@ -56,7 +56,8 @@ async fn connect(settings: &Settings, server: &NatsUrl) -> Result<Client, Troubl
     if let Some((certificate, key)) = settings.cluster_cert.clone().zip(settings.cluster_key.clone()) {
         options = options.add_client_certificate(certificate, key);
     }
-    Ok(options.connect(&server.url).await?)
+    // The certificates may be meant for peers alone. A `tls://` URL still insists.
+    Ok(options.tls_optional().connect(&server.url).await?)
 }
 
 async fn describe_self(settings: &Settings, server: &NatsUrl, mut listener: SocketAddr) -> Result<Member, Trouble> {

@@ -14,7 +14,7 @@ use super::present::Whole;
 use super::{Proxy, Reply};
 use crate::failure::{Cause, Failure};
 use crate::semantics::cache_status::{CacheStatus, Forward};
-use crate::semantics::fields::members;
+use crate::semantics::fields::{ADDED_FIELDS, members};
 use crate::semantics::storable::{self, Exchange, Rules, Storable};
 use crate::semantics::{Refusal, Timing, conditional, range, update};
 use crate::store::{Claim, Company, Description, Fill, Landing, Lookup, Object, Recalled};
@@ -225,6 +225,11 @@ impl Proxy {
         update::merge(&mut headers, newer);
         let status = stale.description.status;
         let refusal = match self.assess(request, status, &headers, answer.timing) {
+            // Each 304 may bring new names.
+            Ok(_) if headers.len() > self.most_fields + ADDED_FIELDS => {
+                claim.discard_stale();
+                Some(Refusal::TooLarge)
+            }
             Ok(mut storable) => {
                 if varies_as_before {
                     storable.variant = stale.description.variant.clone();

@@ -97,6 +97,10 @@ impl Proxy {
         if version == Version::HTTP_2 && headers.get_all(COOKIE).iter().nth(1).is_some() {
             headers.insert(COOKIE, value(joined(&headers, COOKIE, b"; ")));
         }
+        // hyper counts them only for HTTP/1.
+        if headers.len() > self.most_fields {
+            return Err(Cause::TooManyFields.because(format_args!("the request has over {} fields", self.most_fields)));
+        }
         let routing = self.routes.find(&url);
         if self.is_reverse && routing.origins.is_none() {
             return Err(Cause::NoRoute.because("no site is served here under that name and path"));

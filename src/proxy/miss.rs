@@ -127,7 +127,8 @@ impl Proxy {
         let patience = if is_personal { self.personal_patience } else { Duration::MAX };
         let Ok(landing) = tokio::time::timeout(patience, flight.landing()).await else { return Waited::GoAlone };
         match landing {
-            Landing::Shared(object) if request.query().accepts(object) => {
+            // This request may have come after a purge that the fetch came before.
+            Landing::Shared(object) if request.query().accepts(object) && !flight.is_void_for(&object.description) => {
                 self.follow(request, flight, object, why).map_or(Waited::GoAlone, answered)
             }
             Landing::Shared(object) if !object.freshness().stale_on_arrival => {

@@ -77,6 +77,7 @@ pub(crate) struct Proxy {
     intercept: Vec<HostPattern>,
     trusted_proxies: Vec<Network>,
     purge_clients: Vec<Network>,
+    most_fields: usize,
     rules: Rules,
     /// Seconds of staleness allowed when the origin cannot be reached.
     grace: u32,
@@ -100,6 +101,7 @@ impl Proxy {
             intercept: settings.intercept.clone(),
             trusted_proxies: settings.trusted_proxies.clone(),
             purge_clients: settings.purge_clients.clone(),
+            most_fields: settings.max_header_fields.get() as usize,
             rules: Rules {
                 surrogate: settings.is_reverse(),
                 cookies: settings.set_cookie,

@@ -4,6 +4,9 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use http::header::AsHeaderName;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
+/// Room for the fields that this proxy and its peers add to an answer.
+pub const ADDED_FIELDS: usize = 8;
+
 /// The members of a list field over all its lines, trimmed, without the empty ones.
 pub fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &[u8]> {
     headers.get_all(name).into_iter().flat_map(|line| split_list(line.as_bytes()))

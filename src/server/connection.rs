@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use http_body_util::BodyExt;
 use hyper::server::conn::{http1, http2};
-use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -21,6 +21,7 @@ use tokio_util::either::Either;
 use super::generation::Generation;
 use super::limits::Permit;
 use super::socket::{Decrypted, Socket, Transport};
+use super::streams::Streams;
 use super::watchdog::{Activity, Phase, Watchdog};
 use super::{Shared, layers};
 use crate::config::Settings;
@@ -35,10 +36,13 @@ const LINGER_QUIET: Duration = Duration::from_secs(1);
 const LINGER: Duration = Duration::from_secs(30);
 /// How long an idle HTTP/2 client has to acknowledge that we are going away.
 const GOAWAY_GRACE: Duration = Duration::from_millis(200);
+const UPLOAD_WINDOW: u32 = 512 << 10;
+/// How many uploads on one HTTP/2 connection can go unread before they hold up the others.
+const UNREAD_UPLOADS: u32 = 8;
 
 pub(super) struct Protocols {
     http1: http1::Builder,
-    http2: http2::Builder<TokioExecutor>,
+    http2: http2::Builder<Streams>,
 }
 
 impl Protocols {
@@ -53,8 +57,12 @@ impl Protocols {
             .max_buf_size(head_size.max(64 << 10))
             .title_case_headers(true)
             .preserve_header_case(!settings.is_reverse());
-        let mut http2 = http2::Builder::new(TokioExecutor::new());
-        http2.max_header_list_size(head_size as u32).max_send_buf_size(64 << 10);
+        let mut http2 = http2::Builder::new(Streams { client_timeout: settings.client_timeout.0 });
+        http2
+            .max_header_list_size(head_size as u32)
+            .max_send_buf_size(64 << 10)
+            .initial_stream_window_size(UPLOAD_WINDOW)
+            .initial_connection_window_size(UPLOAD_WINDOW * UNREAD_UPLOADS);
         Self { http1, http2 }
     }
 }

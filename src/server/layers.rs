@@ -53,7 +53,8 @@ pub(super) fn stack(session: &Arc<Session>) -> impl Handler<Request<Incoming>, R
 fn record(inner: impl Handler<Visit, Reply>) -> impl Handler<Visit, Response<Recorded>> {
     service_fn(move |visit: Visit| {
         let mut record = Record::open(visit.session.clone(), &visit.request, visit.arrived);
-        inner.clone().call(visit).map(|Ok(Reply { response, report, tunnel })| {
+        inner.clone().call(visit).map(|Ok(reply)| {
+            let Reply { response, report, tunnel } = count_tunnel(reply, &mut record);
             record.answered(response.status(), report);
             Ok(match tunnel {
                 Some(ends) => {
@@ -64,6 +65,18 @@ fn record(inner: impl Handler<Visit, Reply>) -> impl Handler<Visit, Response<Rec
             })
         })
     })
+}
+
+/// A tunnel that shares an HTTP/2 connection with others counts as a connection itself.
+fn count_tunnel(reply: Reply, record: &mut Record) -> Reply {
+    let Session { shared, client, activity, .. } = &*record.session;
+    if reply.tunnel.is_some() && activity.multiplexed {
+        match shared.limits.admit(client.address) {
+            Ok(permit) => record.permit = Some(Box::new(permit)),
+            Err(failure) => return Reply::failure(&failure, None),
+        }
+    }
+    reply
 }
 
 /// Turns away clients that are not allowed, or have not proved who they are.

@@ -10,6 +10,7 @@ mod listener;
 mod peer;
 mod record;
 mod socket;
+mod streams;
 mod tls;
 mod tunnel;
 mod users;

@@ -14,6 +14,8 @@ use http::{HeaderValue, Method, Request, StatusCode, Uri, Version};
 use hyper::body::{Frame, SizeHint};
 
 use super::connection::Session;
+use super::limits::Permit;
+use super::streams;
 use crate::failure::Failure;
 use crate::proxy::{Body, Core, Report};
 use crate::telemetry::{Entry, Outcome};
@@ -29,6 +31,8 @@ pub(super) struct Record {
     status: u16,
     report: Report,
     pub bytes: u64,
+    /// For a tunnel that shares its connection.
+    pub permit: Option<Box<Permit>>,
 }
 
 impl Record {
@@ -50,6 +54,7 @@ impl Record {
                 size: None,
             },
             bytes: 0,
+            permit: None,
         }
     }
 
@@ -103,19 +108,20 @@ impl Drop for Record {
 pub(super) struct Recorded {
     body: Body,
     record: Option<Record>,
-    parked: bool,
     /// Held back for one turn, so that hyper sends what it has: on an error it closes without flushing.
     failure: Option<Failure>,
 }
 
 impl Recorded {
     pub fn new(body: Body, record: Option<Record>) -> Self {
-        Self { body, record, parked: false, failure: None }
+        let this = Self { body, record, failure: None };
+        this.note_turn(true);
+        this
     }
 
-    fn unpark(&mut self) {
-        if let Some(record) = self.record.as_ref().filter(|_| std::mem::take(&mut self.parked)) {
-            record.session.activity.unpark_body();
+    fn note_turn(&self, gave_something: bool) {
+        if self.record.as_ref().is_some_and(|record| record.session.activity.multiplexed) {
+            streams::note_answer(gave_something);
         }
     }
 }
@@ -126,18 +132,15 @@ impl hyper::body::Body for Recorded {
 
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
         let this = self.get_mut();
-        this.unpark();
         if let Some(failure) = this.failure.take() {
             return Poll::Ready(Some(Err(failure)));
         }
-        let frame = ready!(Pin::new(&mut this.body).poll_frame(cx));
+        let polled = Pin::new(&mut this.body).poll_frame(cx);
+        this.note_turn(polled.is_ready());
+        let frame = ready!(polled);
         match (&frame, &mut this.record) {
             (Some(Ok(frame)), Some(record)) => {
                 record.bytes += frame.data_ref().map_or(0, |data| data.len() as u64);
-                this.parked = record.session.activity.multiplexed;
-                if this.parked {
-                    record.session.activity.park_body();
-                }
             }
             (Some(Err(failure)), Some(record)) => {
                 record.report.detail = Some(failure.cause.label());
@@ -161,7 +164,6 @@ impl hyper::body::Body for Recorded {
 
 impl Drop for Recorded {
     fn drop(&mut self) {
-        self.unpark();
         if let Some(Record { report, asked: Some(_), .. }) = &mut self.record {
             let (size, cost) = self.body.late_facts();
             (report.size, report.cost) = (size.or(report.size), cost.or(report.cost));

@@ -24,11 +24,9 @@ pub(super) enum Phase {
 
 #[derive(Default)]
 pub(super) struct Activity {
-    /// HTTP/2, where traffic on the socket may be mere pings and so is no sign of progress.
+    /// HTTP/2, where mere pings must not keep an idle connection open.
     pub multiplexed: bool,
     open_requests: AtomicU32,
-    /// Bodies that have given HTTP/2 a frame and not been asked for the next.
-    parked_bodies: AtomicU32,
     progress: AtomicU32,
     head_begun: AtomicBool,
     write_blocked: AtomicBool,
@@ -52,7 +50,7 @@ impl Activity {
 
     pub fn wrote(&self, blocked: bool) {
         self.write_blocked.store(blocked, Relaxed);
-        if !blocked && !self.multiplexed {
+        if !blocked && (!self.multiplexed || self.open_requests.load(Relaxed) > 0) {
             self.advance();
         }
     }
@@ -72,15 +70,6 @@ impl Activity {
         self.advance();
     }
 
-    pub fn park_body(&self) {
-        self.parked_bodies.fetch_add(1, Relaxed);
-    }
-
-    pub fn unpark_body(&self) {
-        self.parked_bodies.fetch_sub(1, Relaxed);
-        self.advance();
-    }
-
     pub fn take_probe(&self) -> bool {
         self.wants_probe.load(Relaxed) && self.wants_probe.swap(false, Relaxed)
     }
@@ -90,10 +79,9 @@ impl Activity {
     }
 
     pub fn phase(&self) -> Phase {
-        let open = self.open_requests.load(Relaxed);
-        if self.write_blocked.load(Relaxed) || (open > 0 && self.parked_bodies.load(Relaxed) >= open) {
+        if self.write_blocked.load(Relaxed) {
             Phase::Stalled
-        } else if open > 0 {
+        } else if self.open_requests.load(Relaxed) > 0 {
             Phase::Busy
         } else if self.head_begun.load(Relaxed) {
             Phase::ReadingHead

@@ -48,7 +48,7 @@ impl Flight {
     }
 
     /// Whether a purge has covered this response since the fetch set out.
-    pub(super) fn is_void_for(&self, description: &Description) -> bool {
+    pub fn is_void_for(&self, description: &Description) -> bool {
         self.voided.load(SeqCst) || self.purged_tags.lock().iter().any(|tag| description.tags.contains(tag))
     }
 }

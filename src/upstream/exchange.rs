@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
+use h2::Reason;
 use http::header::{CONNECTION, CONTENT_LENGTH, EXPECT, HOST, PROXY_AUTHORIZATION, TRANSFER_ENCODING, UPGRADE};
 use http::{Extensions, HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, Version, response};
 use hyper::body::{Body, Incoming};
@@ -50,8 +51,9 @@ pub(crate) struct Outbound<'a> {
 }
 
 impl Outbound<'_> {
+    /// Over HTTP/2, hyper would not show us a `100 Continue`.
     pub(super) fn needs_http1(&self) -> bool {
-        self.owner.is_some() || self.headers.contains_key(UPGRADE)
+        self.owner.is_some() || self.headers.contains_key(UPGRADE) || self.headers.contains_key(EXPECT)
     }
 }
 
@@ -80,6 +82,8 @@ enum Setback {
     Unsent(Upload, Failure),
     /// An HTTP/2 origin turned the stream away before acting on it (RFC 9113 §8.7).
     Refused(Failure),
+    /// It did so because it wants this request over HTTP/1.1.
+    WantsHttp1(Failure),
     /// The connection ended without an answer.
     Dropped(Failure),
     Final(Failure),
@@ -118,14 +122,14 @@ impl Upstream {
         };
         let (mut connection, mut reused) = match origin.pool.take(&outbound, self.clock.uptime()) {
             Some(pooled) => (pooled, true),
-            None => (Box::pin(self.connect(&origin, &outbound)).await?, false),
+            None => (Box::pin(self.connect(&origin, &outbound, true)).await?, false),
         };
         let expects_continue = outbound.headers.contains_key(EXPECT);
         let (upload, progress) =
             body.take().map(|body| Upload::new(body, expects_continue, self.timeouts.client)).unzip();
         let mut upload = upload.unwrap_or_default();
 
-        let mut retried = false;
+        let (mut retried, mut offer_http2) = (false, true);
         let (mut response, started, sent) = loop {
             let (started, sent) = (self.clock.uptime(), self.clock.timestamp());
             // RFC 9112 §9.3.1: the origin may close an idle connection just as we write to it.
@@ -135,9 +139,14 @@ impl Upstream {
                 Err(Setback::Unsent(upload, _)) if reused => upload,
                 Err(Setback::Dropped(_)) if repeatable => Upload::default(),
                 Err(Setback::Refused(_)) if !retried && progress.is_none() => Upload::default(),
+                Err(Setback::WantsHttp1(_)) if offer_http2 && progress.is_none() => {
+                    offer_http2 = false;
+                    Upload::default()
+                }
                 Err(
                     Setback::Unsent(_, failure)
                     | Setback::Refused(failure)
+                    | Setback::WantsHttp1(failure)
                     | Setback::Dropped(failure)
                     | Setback::Final(failure),
                 ) => {
@@ -146,7 +155,7 @@ impl Upstream {
                 }
             };
             self.metrics.add(Count::OriginRetries, 1);
-            let reconnecting = Box::pin(self.connect(&origin, &outbound));
+            let reconnecting = Box::pin(self.connect(&origin, &outbound, offer_http2));
             (connection, reused, retried) = (reconnecting.await?, false, true);
         };
 
@@ -171,8 +180,13 @@ impl Upstream {
         })
     }
 
-    async fn connect(&self, origin: &Origin, outbound: &Outbound<'_>) -> Result<Connection, Failure> {
-        let link = self.connector.open(&origin.site, outbound.reach, !outbound.needs_http1()).await?;
+    async fn connect(
+        &self,
+        origin: &Origin,
+        outbound: &Outbound<'_>,
+        offer_http2: bool,
+    ) -> Result<Connection, Failure> {
+        let link = self.connector.open(&origin.site, outbound.reach, offer_http2 && !outbound.needs_http1()).await?;
         let mut connection =
             self.protocols.handshake(link, self.clock.uptime()).await.map_err(|error| describe(&error))?;
         connection.owner = outbound.owner;
@@ -195,7 +209,10 @@ impl Upstream {
             self.metrics.add(Count::OriginRequests, 1);
             connection.send(request).await.map_err(|mut error| match (error.take_message(), describe(error.error())) {
                 (Some(request), failure) => Setback::Unsent(request.into_body(), failure),
-                (None, failure) if is_refused_stream(error.error()) => Setback::Refused(failure),
+                (None, failure) if was_reset_for(error.error(), Reason::REFUSED_STREAM) => Setback::Refused(failure),
+                (None, failure) if was_reset_for(error.error(), Reason::HTTP_1_1_REQUIRED) => {
+                    Setback::WantsHttp1(failure)
+                }
                 (None, failure) if failure.cause == Cause::ConnectionClosed => Setback::Dropped(failure),
                 (None, failure) => Setback::Final(failure),
             })
@@ -283,6 +300,8 @@ impl Upstream {
                 Err(Cause::Parent.because("the parent proxy refused this proxy's credentials"))
             }
             StatusCode::PROXY_AUTHENTICATION_REQUIRED => bad("the origin asked for proxy credentials"),
+            // hyper counts them only for HTTP/1.
+            _ if response.headers().len() > self.most_fields => bad("the origin's answer has too many fields"),
             _ if hop_by_hop::is_transfer_coded(response.headers()) => {
                 bad("the origin used a transfer coding other than chunked")
             }
@@ -291,8 +310,8 @@ impl Upstream {
     }
 }
 
-fn is_refused_stream(error: &hyper::Error) -> bool {
-    root_cause(error).downcast_ref::<h2::Error>().and_then(h2::Error::reason) == Some(h2::Reason::REFUSED_STREAM)
+fn was_reset_for(error: &hyper::Error, reason: Reason) -> bool {
+    root_cause(error).downcast_ref::<h2::Error>().and_then(h2::Error::reason) == Some(reason)
 }
 
 pub(super) fn describe(error: &hyper::Error) -> Failure {

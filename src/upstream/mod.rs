@@ -39,6 +39,7 @@ const MOST_IDLE_ORIGINS: usize = 1000;
 pub(crate) struct Upstream {
     connector: Connector,
     protocols: Protocols,
+    most_fields: usize,
     origins: Arc<DashMap<Box<str>, Arc<Origin>, foldhash::fast::RandomState>>,
     fetch_times: Arc<FetchTimes>,
     window: WindowSettings,
@@ -67,6 +68,7 @@ impl Upstream {
         Self {
             connector,
             protocols: Protocols::new(settings),
+            most_fields: settings.max_header_fields.get() as usize,
             origins: Arc::default(),
             fetch_times: Arc::default(),
             window: WindowSettings::new(settings),

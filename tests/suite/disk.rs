@@ -93,7 +93,13 @@ fn the_disk_stays_within_its_budget_under_its_policy_and_shrinks_with_it() {
     proxy.advance(5);
     exchange.reply(200, FRESH, pattern(10_000));
     client.answer();
-    (0..300).for_each(|number| drop(fetch(&origin, &proxy, &format!("/{number}"), FRESH, pattern(10_000))));
+    for number in 0..300 {
+        fetch(&origin, &proxy, &format!("/{number}"), FRESH, pattern(10_000));
+        // A disk that falls far behind skips writes.
+        if number % 50 == 49 {
+            proxy.await_metric("disk_writes_total", number + 2);
+        }
+    }
     assert_eq!(fetch(&origin, &proxy, "/huge", FRESH, pattern(2 << 20)).cache(), "fwd=uri-miss; detail=too-large");
     proxy.await_metric("disk_writes_total", 301);
     assert!((1 << 20..=2 << 20).contains(&blocks()) && blocks() as f64 <= proxy.metric("store_bytes{tier=\"disk\"}"));

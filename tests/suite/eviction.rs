@@ -143,7 +143,11 @@ fn a_policy_from_outside_the_crate_steers_the_server_and_the_simulator() {
     let origin = Origin::new();
     let proxy =
         Proxy::with_policies(&format!("origin = '{}'\n{SMALL_STORE}\npolicy = 'contrary'", origin.url("")), policies);
-    flood(&origin, &proxy, 20);
+    for number in 0..20 {
+        fetch_taking(&origin, &proxy, &format!("/cheap/{number}"), FRESH, 5);
+        // This policy evicts the newest, which frees no room while it is still being sent.
+        proxy.await_metric("open_connections", 0);
+    }
     assert_eq!(["/cheap/0", "/cheap/18", "/cheap/19"].map(|target| proxy.holds(target)), [true, false, true]);
     assert_eq!(fetch(&origin, &proxy, "/free", FRESH, pattern(10_000)).cache(), "fwd=uri-miss; detail=not-admitted");
 }

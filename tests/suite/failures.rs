@@ -4,9 +4,7 @@ use crate::kit::*;
 
 #[test]
 fn the_proxy_starts_without_its_origin_and_finds_it_when_it_comes() {
-    // Other tests use 127.0.0.1, so none can take this port meanwhile.
-    let loopback = if cfg!(target_os = "linux") { "127.0.0.2:0" } else { "127.0.0.1:0" };
-    let address = Origin::at(loopback.parse().unwrap()).address;
+    let address = Origin::mortal().address;
     let proxy = Proxy::start(&format!("origin = 'http://{address}'"));
     let refused = proxy.get("/a");
     assert_eq!(refused.text(), "502 Bad Gateway: connection refused by the origin\n");
@@ -17,9 +15,9 @@ fn the_proxy_starts_without_its_origin_and_finds_it_when_it_comes() {
 
 #[test]
 fn a_silent_origin_is_a_504_and_one_that_stalls_in_the_body_breaks_the_answer() {
-    let (origin, proxy) = reverse("origin_timeout = '500ms'");
+    let (origin, proxy) = reverse("origin_timeout = '2s'");
     let (client, mut silent) = (proxy.send("GET /a", ""), origin.next());
-    assert_eq!(client.answer().text(), "504 Gateway Timeout: timed out after 500ms waiting for the origin's answer\n");
+    assert_eq!(client.answer().text(), "504 Gateway Timeout: timed out after 2s waiting for the origin's answer\n");
     assert!(silent.closes());
 
     let mut client = proxy.send("GET /a", "");

@@ -88,16 +88,34 @@ fn a_client_that_has_gone_is_noticed_while_the_origin_is_silent() {
 #[test]
 fn with_no_descriptors_left_the_answer_is_503_and_service_resumes_afterwards() {
     let origin = Origin::scripted(|exchange| drop(exchange.reply(200, "", "ok")));
-    let proxy = Process::limited("-n 64", &[]);
-    let mut tunnels = Vec::new();
-    let statuses = (0..40).map(|_| {
-        tunnels.push(proxy.send(&format!("CONNECT {}", origin.address), ""));
-        tunnels.last_mut().unwrap().head().word(1).to_owned()
+    // A tunnel takes two, so under one limit the last goes to a client, and under the other to the origin.
+    for limit in ["-n 63", "-n 64"] {
+        let proxy = Process::limited(limit, &[]);
+        let mut tunnels = Vec::new();
+        let statuses = (0..35).map(|_| {
+            tunnels.push(proxy.send(&format!("CONNECT {}", origin.address), ""));
+            tunnels.last_mut().unwrap().head().word(1).to_owned()
+        });
+        let mut statuses: Vec<_> = statuses.collect();
+        statuses.sort();
+        statuses.dedup();
+        assert_eq!(statuses, ["200", "503"]);
+        drop(tunnels);
+        eventually("service to resume", || (proxy.get(&origin.url("/")).status == 200).then_some(()));
+    }
+}
+
+#[test]
+fn revalidations_cannot_grow_a_stored_head_without_end() {
+    let (origin, proxy) = reverse("");
+    fetch(&origin, &proxy, "/", "cache-control: no-cache\netag: \"1\"", "body");
+    let answers = ["a", "b"].map(|round| {
+        let client = proxy.send("GET /", "");
+        origin.next().reply(304, &(0..200).map(|number| format!("x-{round}{number}: 1\n")).collect::<String>(), "");
+        client.answer().summary()
     });
-    let mut statuses: Vec<_> = statuses.collect();
-    statuses.sort();
-    statuses.dedup();
-    assert_eq!(statuses, ["200", "503"]);
-    drop(tunnels);
-    eventually("service to resume", || (proxy.get(&origin.url("/")).status == 200).then_some(()));
+    assert_eq!(
+        answers,
+        ["200 body [fwd=stale; fwd-status=304; stored]", "200 body [fwd=stale; fwd-status=304; detail=too-large]"]
+    );
 }

@@ -16,6 +16,7 @@ mod estimates;
 mod eviction;
 mod failures;
 mod forwarding;
+mod http2;
 mod intercept;
 mod limits;
 mod protocol;

@@ -39,6 +39,7 @@ fn each_kind_of_purge_removes_what_it_names_from_both_tiers_and_nothing_else() {
         let (origin, folder) = (Origin::new(), TempDir::new().unwrap());
         let proxy = on_disk(&origin, &folder, "");
         stock(&origin, &proxy);
+        proxy.await_metric("disk_writes_total", 5);
         let (purged, count) = (json(&proxy.ask_admin(&format!("POST /purge?{query}"))), left.matches('-').count());
         assert_eq!(held(&proxy), left, "{query}");
         assert!(

@@ -32,7 +32,7 @@ fn each_site_has_its_own_origin_and_an_unknown_one_has_none() {
 
 #[test]
 fn an_origin_that_is_down_is_passed_over_and_tried_again_later() {
-    let (first, second) = (Origin::new(), Origin::new());
+    let (first, second) = (Origin::mortal(), Origin::new());
     let proxy = Proxy::start(&format!("[[route]]\norigin = ['{}', '{}']", first.url(""), second.url("")));
     let address = first.address;
     drop(first);

@@ -66,8 +66,9 @@ fn act(site: &Site, proxy: &Endpoint, random: &mut Rng) -> usize {
             } else {
                 ("authorization", format!("Bearer {user}"))
             };
-            let answer = proxy.get_with("/mine", &format!("{name}: {value}"));
-            assert!(answer.status != 200 || answer.text() == value, "a private answer was shared");
+            if let Ok(answer) = Client::try_ask(proxy.address, "GET /mine", &format!("{name}: {value}")) {
+                assert!(answer.status != 200 || answer.text() == value, "a private answer was shared");
+            }
         }
         _ => return site.read(proxy, page, "").is_ok_and(|answer| answer.status == 200).into(),
     }

@@ -20,7 +20,8 @@ fn stale_while_revalidate_answers_at_once_and_refreshes_once() {
 
 #[test]
 fn stale_if_error_covers_errors_for_every_waiter_until_its_time_is_up() {
-    let (origin, proxy) = reverse("");
+    let origin = Origin::mortal();
+    let proxy = Proxy::before(&origin, "");
     fetch(&origin, &proxy, "/a", "cache-control: max-age=10, stale-if-error=20", "good");
     proxy.advance(29);
     let (leader, exchange) = (proxy.send("GET /a", ""), origin.next());
@@ -36,7 +37,8 @@ fn stale_if_error_covers_errors_for_every_waiter_until_its_time_is_up() {
 
 #[test]
 fn an_unreachable_origin_is_covered_for_a_minute_unless_that_was_forbidden() {
-    let (origin, proxy) = reverse("");
+    let origin = Origin::mortal();
+    let proxy = Proxy::before(&origin, "");
     fetch(&origin, &proxy, "/plain", FRESH, "kept");
     fetch(&origin, &proxy, "/strict", "cache-control: max-age=60, must-revalidate", "kept");
     drop(origin);

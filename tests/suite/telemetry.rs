@@ -41,10 +41,16 @@ fn cost_paid_and_saved_add_up_over_misses_waiters_hits_and_revalidations() {
 #[test]
 fn time_that_a_slow_client_holds_a_body_back_is_not_cost() {
     let (origin, proxy) = reverse("");
-    let client = proxy.send("GET /a", "");
+    let mut client = proxy.send("GET /a", "");
     let mut exchange = origin.next().begin(200, "content-length: 9999999999");
+    client.head();
     exchange.0.get_ref().set_write_timeout(Some(std::time::Duration::from_millis(500))).unwrap();
-    while exchange.try_write([0; 1 << 16]).is_ok() {}
+    let mut taken = 0.0;
+    eventually("the body to be held back", || {
+        while exchange.try_write([0; 1 << 16]).is_ok() {}
+        let before = std::mem::replace(&mut taken, proxy.metric("origin_bytes_total"));
+        (taken > 0.0 && taken == before).then_some(())
+    });
     proxy.advance(30);
     drop(client);
     proxy.await_metric("origin_duration_seconds_count", 1);

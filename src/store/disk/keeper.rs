@@ -63,12 +63,19 @@ pub(super) struct Keeper {
     unsynced: u64,
     /// Something that may be banned could not be read or removed, so the bans must stay.
     pub in_doubt: bool,
-    _lock: File,
+    lock: File,
+}
+
+/// Closing the file is not enough: a child process that is just starting holds a copy of it.
+impl Drop for Keeper {
+    fn drop(&mut self) {
+        let _ = self.lock.unlock();
+    }
 }
 
 impl Keeper {
     pub fn new(state: Arc<State>, lock: File) -> Self {
-        Self { state, sweeps: VecDeque::new(), unsynced: 0, in_doubt: false, _lock: lock }
+        Self { state, sweeps: VecDeque::new(), unsynced: 0, in_doubt: false, lock }
     }
 
     pub fn run(mut self, queue: &mpsc::Receiver<Job>) {

@@ -39,6 +39,11 @@ impl Origin {
         Self::at("127.0.0.1:0".parse().unwrap())
     }
 
+    /// One whose port, once it is dropped, none of the other tests' sockets on 127.0.0.1 can take.
+    pub fn mortal() -> Self {
+        Self::at(if cfg!(target_os = "linux") { "127.0.0.2:0" } else { "127.0.0.1:0" }.parse().unwrap())
+    }
+
     pub fn at(address: SocketAddr) -> Self {
         let (arrived, arrivals) = mpsc::channel();
         Self::start(address, Arc::new(move |exchange| drop(arrived.send(exchange))), arrivals)
@@ -72,6 +77,8 @@ impl Origin {
                 let (script, state) = (script.clone(), shared.clone());
                 thread::spawn(move || converse(stream, &script, &state));
             }
+            // A child process that is just starting holds a copy of the socket.
+            let _ = socket2::SockRef::from(&listener).shutdown(std::net::Shutdown::Both);
         });
         Self { address, arrivals: Mutex::new(arrivals), state, acceptor: Some(acceptor) }
     }

@@ -50,6 +50,8 @@ impl Nats {
     fn node(&self, origin: &Origin, more: &str) -> Process {
         let mut serve = Process::command(&more.split_whitespace().collect::<Vec<_>>());
         serve.env("TENURE_ORIGIN", origin.url("")).env("TENURE_CLUSTER", format!("nats://{}", self.address));
+        // On a busy machine, a node can be silent for a moment and be well.
+        serve.env("TENURE_PEER_TIMEOUT", "5s");
         Process::start(
             serve.env("TENURE_CLUSTER_SECRET", "s3cret").env("TENURE_PEER_LISTEN", "127.0.0.1:0").stdout(Stdio::null()),
         )
@@ -57,7 +59,7 @@ impl Nats {
 
     fn cluster<const N: usize>(&self, origin: &Origin, flags: [&str; N]) -> [Process; N] {
         let nodes = flags.map(|flags| self.node(origin, flags));
-        nodes.iter().for_each(|node| node.await_metric(MEMBERS, N as u32));
+        nodes.iter().for_each(|node| await_cluster(node, N as u32));
         nodes
     }
 }
@@ -66,6 +68,12 @@ impl Drop for Nats {
     fn drop(&mut self) {
         self.stop();
     }
+}
+
+fn await_cluster(node: &Endpoint, members: u32) {
+    node.await_metric(MEMBERS, members);
+    node.await_metric("cluster_nats_up", 1);
+    node.await_metric("cluster_current", 1);
 }
 
 /// Answers with the target and a count of the requests for it.
@@ -144,7 +152,7 @@ fn the_origin_finishes_a_body_that_a_dead_or_frozen_peer_began_unless_it_has_cha
         [(Signal::KILL, body.clone()), (Signal::STOP, body.clone()), (Signal::KILL, vec![0; 200_000])]
     {
         let (origin, nats) = (Origin::new(), Nats::new(""));
-        let [near, far] = nats.cluster(&origin, ["", ""]);
+        let [near, far] = nats.cluster(&origin, ["--peer-timeout 1s", ""]);
         let mut client = near.send(&format!("GET {}", homed_at_the_other(&origin, &near)), "");
         let mut first = origin.next().begin(200, &format!("{LASTING}\ncontent-length: 200000"));
         first.write(&body[..50_000]);
@@ -160,7 +168,7 @@ fn the_origin_finishes_a_body_that_a_dead_or_frozen_peer_began_unless_it_has_cha
 #[ignore = "second tier: needs nats-server"]
 fn a_frozen_peer_is_avoided_and_on_waking_serves_nothing_that_was_purged() {
     let (origin, nats) = (counting_origin(), Nats::new(""));
-    let [near, far] = nats.cluster(&origin, ["", ""]);
+    let [near, far] = nats.cluster(&origin, ["--peer-timeout 500ms", ""]);
     far.get("/page");
     far.signal(Signal::STOP);
     assert!(near.ask_admin("POST /purge?url=/page").text().contains("\"local_only\": false"));
@@ -236,11 +244,11 @@ fn a_restarted_node_replays_the_log_or_else_marks_its_store_stale() {
 fn a_forced_lifetime_does_not_begin_anew_at_each_node() {
     let (origin, nats) = (Origin::new(), Nats::new(""));
     let settings = format!(
-        "cluster = 'nats://{}'\ncluster_secret = 's'\npeer_listen = '127.0.0.1:0'\n[[route]]\nforce_ttl = '60s'",
+        "cluster = 'nats://{}'\ncluster_secret = 's'\npeer_listen = '127.0.0.1:0'\npeer_timeout = '5s'\n[[route]]\nforce_ttl = '60s'",
         nats.address
     );
     let nodes = [(); 2].map(|()| Proxy::before(&origin, &settings));
-    nodes.iter().for_each(|node| node.await_metric(MEMBERS, 2));
+    nodes.iter().for_each(|node| await_cluster(node, 2));
     let is_at_home = |target: &String| {
         fetch(&origin, &nodes[0], target, "", "");
         !nodes[1].holds(target)
@@ -310,4 +318,25 @@ fn tls_and_credentials_work_and_strangers_are_kept_out() {
     let _stranger = nats.node(&origin, &format!("{} --cluster-secret other", flags("p%40ss")));
     nodes[0].await_message("cluster_secret differs");
     assert_eq!(nodes[0].metric(MEMBERS), 2.0);
+}
+
+#[test]
+#[ignore = "second tier: needs nats-server"]
+fn peers_can_use_tls_though_nats_does_not() {
+    let (origin, authority, nats) = (counting_origin(), Authority::new(), Nats::new(""));
+    let (certificate, key) = authority.issue("127.0.0.1");
+    let flags = format!("--cluster-ca {} --cluster-cert {certificate} --cluster-key {key}", authority.ca());
+    let nodes = nats.cluster(&origin, [&flags[..]; 2]);
+    assert!(nodes[0].await_message(", as ").starts_with("https://"));
+}
+
+#[test]
+#[ignore = "second tier: needs nats-server"]
+fn an_answer_with_as_many_fields_as_are_allowed_comes_through_a_peer() {
+    let (origin, nats) = (Origin::new(), Nats::new(""));
+    let [first, _second] = nats.cluster(&origin, [""; 2]);
+    let (target, fields) = (homed_at_the_other(&origin, &first), format!("{LASTING}\n{}", "x-more: 1\n".repeat(254)));
+    let before = first.metric("peer_fetches_total");
+    assert_eq!(fetch(&origin, &first, &target, &fields, "wide").text(), "wide");
+    assert_eq!(first.metric("peer_fetches_total"), before + 1.0);
 }

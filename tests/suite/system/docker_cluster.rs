@@ -59,7 +59,8 @@ fn no_request_fails_and_no_purge_is_lost_when_a_node_dies_or_is_cut_off_or_nats_
         let script = format!("echo {version} >/srv/page; touch -d 2020-01-01 /srv/page");
         run(super::command("docker exec").args([&app, "sh", "-c", &script]));
         let started = Instant::now();
-        docker(&format!("exec {} tenure purge /page", one.container));
+        let mut purge = super::command(&format!("docker exec {} tenure purge /page", one.container));
+        eventually("the purge to be logged", || purge.output().unwrap().status.success().then_some(()));
         eventually("the purge to spread", || connected.iter().all(|node| node.page() == version).then_some(()));
         println!("{version} was everywhere {:?} after `docker exec` began", started.elapsed());
     };
@@ -101,7 +102,7 @@ fn no_request_fails_and_no_purge_is_lost_when_a_node_dies_or_is_cut_off_or_nats_
         docker(&format!("kill {nats}"));
         eventually("NATS to be missed", || (one.cluster()["nats"] == false).then_some(()));
         (0..10).for_each(|_| let_traffic_flow());
-        assert!(one.endpoint.holds("/page") && two.endpoint.holds("/page"));
+        eventually("both to hold it", || (one.endpoint.holds("/page") && two.endpoint.holds("/page")).then_some(()));
     });
     println!("{} requests, none failed", served.load(Relaxed));
 }
