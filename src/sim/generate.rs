@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::Trace;
-use super::trace::{Builder, Record};
+use super::builder::{Builder, Record};
 use crate::error::{Context, Error};
 use crate::policy::SEARCH_STEP;
 

@@ -11,6 +11,7 @@
 //! ```
 
 mod algorithm;
+mod builder;
 mod cache;
 mod cluster;
 mod experiment;

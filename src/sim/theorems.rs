@@ -4,8 +4,8 @@ use fastrand::Rng;
 use proptest::prelude::*;
 
 use super::algorithm::Run;
+use super::builder::{Builder, Record};
 use super::offline::Ceiling;
-use super::trace::Builder;
 use super::{Score, Trace};
 use crate::policy::{Catalog, CostModel, Setup};
 use crate::testing::seeded;
@@ -16,7 +16,8 @@ const SLACK: f64 = 1e-6;
 fn trace(objects: &[(u64, u32)], requests: &[usize]) -> Trace {
     let mut builder = Builder::default();
     for number in requests.iter().map(|number| number % objects.len()) {
-        builder.push_numbered(number as u64, objects[number].0, Some(objects[number].1.into()), None);
+        let (name, (size, cost)) = (number.to_string(), objects[number]);
+        builder.push(Record { name: name.as_bytes(), size: Some(size), cost: Some(cost.into()), ..Record::default() });
     }
     builder.finish()
 }

@@ -1,9 +1,10 @@
 //! The formats that have one request to a line.
 
-use super::{Parsed, decimal, instant};
+use super::intake::Parsed;
+use super::numbers::{decimal, instant};
 use crate::semantics::date;
-use crate::semantics::fields::{number, split_at, unquote};
-use crate::sim::trace::Record;
+use crate::semantics::fields::{number, split_at, split_list, unquote};
+use crate::sim::builder::Record;
 
 pub(super) type Parser = fn(&[u8]) -> Parsed<'_>;
 
@@ -98,7 +99,7 @@ fn tenure_text(line: &[u8]) -> Parsed<'_> {
 fn tenure_json(line: &[u8]) -> Parsed<'_> {
     let members =
         line.strip_prefix(b"{").and_then(|line| line.strip_suffix(b"}")).ok_or("this is not a JSON object")?;
-    let pairs = crate::semantics::fields::split_list(members).map(|member| split_at(member, b':'));
+    let pairs = split_list(members).map(|member| split_at(member, b':'));
     tenure(pairs.map(|(name, value)| (unquote(name), value.map(unquote))))
 }
 

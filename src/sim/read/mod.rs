@@ -1,29 +1,26 @@
 //! Reads a trace, finding out its compression, encoding and format by itself.
 
 mod columns;
+mod intake;
 mod lines;
 mod logs;
+mod numbers;
 mod oracle;
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
 use self::columns::Columns;
+use self::intake::{Intake, excerpt};
 use self::lines::Lines;
 use self::logs::FORMATS;
 use super::Trace;
-use super::trace::{Builder, LARGEST_OBJECT, Record};
 use crate::error::{Context, Error};
 use crate::text;
 
 /// How much of the start is looked at to tell the format.
 const SAMPLE_BYTES: u64 = 64 << 10;
 const SAMPLE_LINES: usize = 100;
-/// In milliseconds: about a year.
-const LARGEST_COST: f64 = 3.2e10;
-
-/// A request, a line that is about something that no cache would keep, or what is wrong with the line.
-type Parsed<'a> = Result<Option<Record<'a>>, &'static str>;
 
 pub(super) fn read(source: &str) -> Result<Trace, Error> {
     let name = if source == "-" { "standard input" } else { source };
@@ -94,82 +91,9 @@ fn why_unrecognised(start: &[u8]) -> String {
         b"" => "it is empty".into(),
         _ if start.contains(&0) => "it is binary and not oracleGeneral, or UTF-16 without a byte-order mark".into(),
         first => format!(
-            "it is not a Tenure, Squid, Apache or nginx log, `time id size` lines, or CSV with a header that names key and size columns; it starts {}",
+            "it is not a Tenure, Squid, Apache or nginx log, `time id size` lines, \
+             or CSV with a header that names key and size columns; it starts {}",
             excerpt(first)
         ),
     }
-}
-
-fn excerpt(line: &[u8]) -> String {
-    format!("{:?}", String::from_utf8_lossy(&line[..line.len().min(120)]))
-}
-
-/// Collects the requests, and keeps count of the lines that gave none.
-#[derive(Default)]
-struct Intake {
-    builder: Builder,
-    taken: usize,
-    skipped: usize,
-    bad: usize,
-    first_bad: String,
-}
-
-impl Intake {
-    fn take(&mut self, parsed: Parsed<'_>, number: u64, line: impl FnOnce() -> Vec<u8>) {
-        match parsed.and_then(|record| record.map(in_range).transpose()) {
-            Ok(Some(record)) => {
-                self.taken += 1;
-                self.builder.push(record);
-            }
-            Ok(None) => self.skipped += 1,
-            Err(why) => {
-                self.bad += 1;
-                if self.bad == 1 {
-                    self.first_bad = format!("the first is line {number}, where {why}: {}", excerpt(&line()));
-                }
-            }
-        }
-    }
-
-    fn finish(self, format: &str) -> Result<Trace, String> {
-        let mut trace = self.builder.finish();
-        let (requests, objects, skipped) = (trace.len(), trace.objects.len(), self.skipped + self.taken - trace.len());
-        let mut notes = vec![format!("read {requests} requests for {objects} objects ({format})")];
-        notes.extend(
-            (skipped > 0).then(|| format!("left out {skipped} requests that were not for a whole, cacheable object")),
-        );
-        notes.extend(
-            (self.bad > 0)
-                .then(|| format!("{} bad line{}; {}", self.bad, if self.bad == 1 { "" } else { "s" }, self.first_bad)),
-        );
-        if trace.is_empty() {
-            notes[0] = format!("it has no request to replay ({format})");
-            return Err(notes.join("; "));
-        }
-        trace.notes = notes;
-        Ok(trace)
-    }
-}
-
-fn in_range(record: Record<'_>) -> Result<Record<'_>, &'static str> {
-    match record {
-        Record { size: Some(size), .. } if size > LARGEST_OBJECT => Err("the size is over 1 TiB"),
-        Record { cost: Some(cost), .. } if !(0.0..=LARGEST_COST).contains(&cost) => {
-            Err("the cost is negative or over a year")
-        }
-        Record { time: Some(time), .. } if !time.is_finite() => Err("the time is not a number"),
-        _ => Ok(record),
-    }
-}
-
-fn decimal(text: &[u8]) -> Option<f64> {
-    str::from_utf8(text).ok()?.parse().ok()
-}
-
-/// Seconds since 1970, from a number or from a date such as `2026-01-31 12:00:00.5`, taken as UTC.
-fn instant(text: &[u8]) -> Option<f64> {
-    decimal(text).or_else(|| {
-        let date = humantime::parse_rfc3339_weak(str::from_utf8(text).ok()?).ok()?;
-        Some(date.duration_since(std::time::UNIX_EPOCH).ok()?.as_secs_f64())
-    })
 }

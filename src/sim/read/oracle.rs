@@ -5,8 +5,8 @@ use std::io::{self, BufRead};
 
 use bytes::Buf;
 
-use super::Intake;
-use crate::sim::trace::Record;
+use super::intake::Intake;
+use crate::sim::builder::Record;
 
 const RECORD: usize = 24;
 
