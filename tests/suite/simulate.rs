@@ -118,6 +118,37 @@ fn thousands_may_be_grouped_in_the_way_of_the_files_locale() {
     }
 }
 
+/// `a` is asked for twice at the cost given first, and then `b` once at the other.
+fn two_costs(delimiter: &str, a: &str, b: &str) -> String {
+    format!("key;size;cost\na;1;{a}\na;1;{a}\nb;1;{b}").replace(';', delimiter)
+}
+
+#[test]
+fn the_other_costs_decide_whether_a_point_marks_thousands() {
+    for (delimiter, a, b) in [
+        (";", "1.000", "2000,0"),
+        (";", "1.000", "2.000,0"),
+        (";", "1.000.000", "2000000,0"),
+        (";", "1.000", "2.0"),
+        (";", "0.500", "1.000"),
+        (",", "1.000", "2"),
+        ("\t", "1.000", "2"),
+    ] {
+        let (result, notes) = replay(two_costs(delimiter, a, b));
+        assert!(result == "3 2 0.250" && !notes.contains("bad line"), "{a} beside {b}: {result}: {notes}");
+    }
+}
+
+#[test]
+fn a_cost_that_could_be_one_or_a_thousand_is_refused() {
+    let disagreeing = two_costs(";", "1.000", "2,5") + "\nc;1;2.5";
+    for content in [two_costs(";", "1.000", "40"), two_costs(";", "1.000", "2,000"), disagreeing] {
+        let trace = file(content);
+        let said = complaint(tenure(&["simulate"]).arg(trace.path()));
+        assert!(said.contains("the cost 1.000 in line 2 is ambiguous; write such costs as 1000 or 1,000"), "{said}");
+    }
+}
+
 #[test]
 fn bad_lines_are_counted_and_the_first_is_shown_with_its_number() {
     let (result, notes) =

@@ -6,6 +6,7 @@ use csv::{ByteRecord, ReaderBuilder, Trim};
 
 use super::intake::{Intake, Parsed};
 use super::numbers::{Notation, instant};
+use super::{SAMPLE_BYTES, peek};
 use crate::sim::builder::Record;
 
 /// The headings of each column, best first, in lower case and without punctuation.
@@ -56,18 +57,36 @@ impl Columns {
 
     /// `input` starts after line number `header`.
     pub fn read(&self, input: impl Read, header: u64, intake: &mut Intake) -> io::Result<()> {
-        let notation = Notation { delimiter: self.delimiter };
+        let (start, input) = peek(input)?;
+        let notation = self.notation(&start);
         let (mut rows, mut row) = (reader(input, self.delimiter), ByteRecord::new());
         while rows.read_byte_record(&mut row)? {
             // Joined files repeat their header.
             if row.iter().any(|cell| !cell.is_empty()) && row != self.headings {
                 // The reader counts the lines that it has finished, and the last may have no end.
                 let number = header + (rows.position().line() - 1).max(row.position().map_or(1, csv::Position::line));
-                intake
-                    .take(self.parse(&row, notation), number, || row.iter().collect::<Vec<_>>().join(&self.delimiter));
+                if let Some(cost) = self.cost_in(&row).filter(|cost| notation.is_ambiguous(cost)) {
+                    return Err(ambiguous_cost(&String::from_utf8_lossy(cost), number));
+                }
+                let line = || row.iter().collect::<Vec<_>>().join(&self.delimiter);
+                intake.take(self.parse(&row, notation), number, line);
             }
         }
         Ok(())
+    }
+
+    /// As the rows in `start` show it.
+    fn notation(&self, start: &[u8]) -> Notation {
+        let mut rows: Vec<_> = reader(start, self.delimiter).into_byte_records().map_while(Result::ok).collect();
+        // The sample may end in the middle of a number.
+        if start.len() as u64 == SAMPLE_BYTES {
+            rows.pop();
+        }
+        Notation::new(self.delimiter, rows.iter().filter_map(|row| self.cost_in(row)))
+    }
+
+    fn cost_in<'a>(&self, row: &'a ByteRecord) -> Option<&'a [u8]> {
+        row.get(self.cost?.0)
     }
 
     fn parse<'a>(&self, row: &'a ByteRecord, notation: Notation) -> Parsed<'a> {
@@ -80,7 +99,7 @@ impl Columns {
             seconds.ok_or("the time is neither seconds nor like 2026-01-31 12:00:00")
         };
         let cost = |(at, unit): (usize, f64)| {
-            Some(notation.decimal(cell(at)?).map(|cost| cost * unit).ok_or("the cost is not a number"))
+            Some(notation.cost(cell(at)?).map(|cost| cost * unit).ok_or("the cost is not a number"))
         };
         let size = cell(self.size).and_then(|text| notation.whole(text));
         Ok(Some(Record {
@@ -91,4 +110,10 @@ impl Columns {
             place: self.node.map(|node| [Some(node), self.room].map(|at| at.and_then(cell).unwrap_or_default())),
         }))
     }
+}
+
+/// It stops the reading. To leave such lines out as bad would drop just the dearest requests.
+fn ambiguous_cost(cost: &str, line: u64) -> io::Error {
+    let (whole, fraction) = (cost.replace('.', ""), cost.replace('.', ","));
+    io::Error::other(format!("the cost {cost} in line {line} is ambiguous; write such costs as {whole} or {fraction}"))
 }
