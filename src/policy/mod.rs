@@ -4,6 +4,7 @@
 //! proxy and the simulator run the very same code.
 
 mod bag;
+mod cache;
 mod catalog;
 mod heap;
 mod history;
@@ -12,6 +13,7 @@ mod list;
 mod page;
 mod rent;
 mod segmented;
+mod shadow;
 
 mod fifo;
 mod fwf;
@@ -26,6 +28,7 @@ mod search_pages;
 
 use std::time::Duration;
 
+pub(crate) use cache::{Cache, SparseCache};
 pub use catalog::{Catalog, Setup};
 pub(crate) use ledger::{Handle, Ledger};
 pub(crate) use lru::Lru;
@@ -33,6 +36,7 @@ pub(crate) use marking::Marking;
 pub use page::Page;
 pub(crate) use search_pages::STEP as SEARCH_STEP;
 pub(crate) use segmented::Segmented;
+pub(crate) use shadow::{Differences, Shadows};
 
 /// Decides which objects leave a full cache.
 ///

@@ -2,12 +2,11 @@
 
 use std::num::NonZeroU32;
 
-use super::cache::Cache;
 use super::score::Misses;
 use super::trace::Request;
 use super::{Score, Trace, offline, reorder};
 use crate::error::{Context, Error};
-use crate::policy::{Catalog, CostModel, Policy, Setup};
+use crate::policy::{Cache, Catalog, CostModel, Policy, Setup};
 
 /// Adds the requests that it misses, or says why it cannot run on this trace.
 type Algorithm = fn(&Run<'_>, &mut Misses<'_>) -> Result<(), String>;

@@ -12,7 +12,6 @@
 
 mod algorithm;
 mod builder;
-mod cache;
 mod cluster;
 mod experiment;
 mod generate;
@@ -21,7 +20,6 @@ mod read;
 mod reorder;
 mod report;
 mod score;
-mod shadow;
 mod timed;
 mod trace;
 
@@ -36,7 +34,6 @@ pub(crate) use generate::poisson;
 pub(crate) use read::exercise_reader;
 pub(crate) use report::{Format, plot, render, render_cluster};
 pub use score::Score;
-pub(crate) use shadow::{Differences, Shadows};
 pub(crate) use timed::Timing;
 pub use trace::Trace;
 

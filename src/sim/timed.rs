@@ -13,9 +13,9 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::algorithm::Run;
-use super::cache::Cache;
 use super::score::Misses;
 use super::trace::Request;
+use crate::policy::Cache;
 use crate::window::{Batch, FetchTimes, Lineage, Scheduler, Ticket};
 
 #[derive(Clone, Copy, Debug)]

@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use super::appraiser::Appraiser;
 use super::{Object, Tier};
-use crate::policy::Handle;
-use crate::sim::{Differences, Shadows};
+use crate::policy::{Differences, Handle, Shadows};
 
 const LEADERS: usize = 20;
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Description, Object, Store, Target};
-use crate::sim::Differences;
+use crate::policy::Differences;
 
 /// A page ends after looking at this many objects, even if few of them matched.
 const MOST_EXAMINED: usize = 20_000;

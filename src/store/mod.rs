@@ -55,9 +55,8 @@ use self::uncacheable::Uncacheable;
 use crate::clock::Clock;
 use crate::config::Settings;
 use crate::error::Error;
-use crate::policy::Catalog;
+use crate::policy::{Catalog, Shadows};
 use crate::semantics::Refusal;
-use crate::sim::Shadows;
 use crate::telemetry::{Count, Metrics};
 
 type Key = Arc<str>;

@@ -6,8 +6,7 @@ use foldhash::HashMap;
 
 use super::tree::{Homes, Tree};
 use super::{Ask, Bill, Scheme};
-use crate::policy::{Handle, Object, Policy};
-use crate::sim::cache::Cache;
+use crate::policy::{Object, Policy, SparseCache};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Cooperation {
@@ -22,7 +21,7 @@ pub(super) enum Cooperation {
 pub(super) struct Nodes<'a> {
     tree: &'a Tree,
     cooperation: Cooperation,
-    caches: Vec<Cache<dyn Policy, HashMap<u32, Handle>>>,
+    caches: Vec<SparseCache>,
     homes: Homes,
     /// The copies that have had a hit, by node and object.
     proven: HashMap<(usize, u32), Object>,
@@ -30,7 +29,7 @@ pub(super) struct Nodes<'a> {
 
 impl<'a> Nodes<'a> {
     pub fn new(tree: &'a Tree, cooperation: Cooperation, policies: Vec<Box<dyn Policy>>, capacity: u64) -> Self {
-        let caches = policies.into_iter().map(|policy| Cache::with_handles(policy, capacity, HashMap::default()));
+        let caches = policies.into_iter().map(|policy| SparseCache::sparse(policy, capacity));
         Self { tree, cooperation, caches: caches.collect(), homes: Homes::default(), proven: HashMap::default() }
     }
 

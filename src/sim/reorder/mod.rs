@@ -10,10 +10,9 @@ pub(super) use one_slot::{one_slot_greedy, one_slot_lookahead, one_slot_shortest
 pub(super) use stepped::{block_marking, lookahead_marking, modified_lru, modified_window_marking};
 
 use super::algorithm::Run;
-use super::cache::Cache;
 use super::score::Misses;
 use super::trace::Request;
-use crate::policy::Policy;
+use crate::policy::{Cache, Policy};
 use crate::window::{Ticket, Window};
 
 /// A trace's requests as they pass through the live window.

@@ -3,9 +3,8 @@
 //! could gain the most.
 
 use super::Arrivals;
-use crate::policy::{Lru, Marking, Policy};
+use crate::policy::{Cache, Lru, Marking, Policy};
 use crate::sim::algorithm::Run;
-use crate::sim::cache::Cache;
 use crate::sim::score::Misses;
 use crate::sim::trace::Request;
 

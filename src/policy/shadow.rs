@@ -7,10 +7,7 @@
 
 use std::time::Duration;
 
-use foldhash::HashMap;
-
-use super::cache::Cache;
-use crate::policy::{Handle, Lru, Object, Policy};
+use super::{Lru, Object, Policy, SparseCache};
 
 /// About how large each shadow is.
 const SAMPLED_BYTES: u64 = 16 << 20;
@@ -24,7 +21,7 @@ pub(crate) struct Differences {
 }
 
 struct Shadow {
-    cache: Cache<dyn Policy, HashMap<u32, Handle>>,
+    cache: SparseCache,
     saved: f64,
 }
 
@@ -39,7 +36,7 @@ impl Shadows {
     pub fn new<E>(capacity: u64, make: impl Fn(u64) -> Result<Box<dyn Policy>, E>) -> Result<Self, E> {
         let one_in = (capacity / SAMPLED_BYTES).max(1).next_power_of_two();
         let size = capacity / one_in;
-        let shadow = |policy, size| Shadow { cache: Cache::with_handles(policy, size, HashMap::default()), saved: 0.0 };
+        let shadow = |policy, size| Shadow { cache: SparseCache::sparse(policy, size), saved: 0.0 };
         let lru: Box<dyn Policy> = Box::<Lru>::default();
         Ok(Self {
             one_in,

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use crate::policy::{Handle, Ledger, Object, Policy};
+use super::{Handle, Ledger, Object, Policy};
 
 /// Finds residents by object number.
-pub(super) trait Handles {
+pub(crate) trait Handles {
     fn get(&self, number: u32) -> Option<Handle>;
     fn set(&mut self, number: u32, handle: Option<Handle>);
 }
@@ -36,10 +36,19 @@ impl Handles for HashMap<u32, Handle> {
     }
 }
 
-pub(super) struct Cache<P: ?Sized = dyn Policy, H = Vec<Option<Handle>>> {
+pub(crate) struct Cache<P: ?Sized = dyn Policy, H = Vec<Option<Handle>>> {
     ledger: Ledger<u32, P>,
     handles: H,
     capacity: u64,
+}
+
+/// For object numbers that are far apart.
+pub(crate) type SparseCache = Cache<dyn Policy, HashMap<u32, Handle>>;
+
+impl SparseCache {
+    pub fn sparse(policy: Box<dyn Policy>, capacity: u64) -> Self {
+        Self::with_handles(policy, capacity, HashMap::default())
+    }
 }
 
 impl<P: Policy + ?Sized, H: Handles> Cache<P, H> {
@@ -75,6 +84,7 @@ impl<P: Policy + ?Sized, H: Handles> Cache<P, H> {
         self.store_noting(number, object, now, drop);
     }
 
+    /// The same, telling `evicted` of each victim.
     pub fn store_noting(&mut self, number: u32, object: &Object, now: Duration, mut evicted: impl FnMut(u32)) {
         let missing = |ledger: &Ledger<u32, P>| (ledger.bytes() + object.size).saturating_sub(self.capacity);
         let needed = missing(&self.ledger);
