@@ -34,7 +34,7 @@ pub(crate) use ledger::{Handle, Ledger};
 pub(crate) use lru::Lru;
 pub(crate) use marking::Marking;
 pub use page::Page;
-pub(crate) use search_pages::STEP as SEARCH_STEP;
+pub(crate) use search_pages::{STEP as SEARCH_STEP, poisson};
 pub(crate) use segmented::Segmented;
 pub(crate) use shadow::{Differences, Shadows};
 

@@ -5,7 +5,7 @@ use fastrand::Rng;
 use super::Trace;
 use super::builder::{Builder, Record};
 use crate::error::{Context, Error};
-use crate::policy::SEARCH_STEP;
+use crate::policy::{SEARCH_STEP, poisson};
 
 /// A parameter's name, default and largest value.
 type Parameter = (&'static str, f64, f64);
@@ -167,11 +167,6 @@ impl Workload {
 
 fn normal(random: &mut Rng) -> f64 {
     (-2.0 * (1.0 - random.f64()).ln()).sqrt() * (std::f64::consts::TAU * random.f64()).cos()
-}
-
-pub(crate) fn poisson(rate: f64, random: &mut Rng) -> u32 {
-    let arrivals = std::iter::successors(Some(0.0), |time| Some(time - (1.0 - random.f64()).ln())).skip(1);
-    arrivals.take_while(|&time| time < rate).count() as u32
 }
 
 fn zipf(workload: &mut Workload) {

@@ -28,8 +28,6 @@ mod theorems;
 
 pub(crate) use cluster::{ClusterExperiment, ClusterRow, SCHEMES};
 pub(crate) use experiment::{Capacity, Experiment};
-#[cfg(test)]
-pub(crate) use generate::poisson;
 #[cfg(fuzzing)]
 pub(crate) use read::exercise_reader;
 pub(crate) use report::{Format, plot, render, render_cluster};

@@ -17,6 +17,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use self::model::Outlook;
+pub(crate) use self::model::poisson;
 use self::tournament::Tournament;
 pub(crate) use self::traffic::STEP;
 use self::traffic::Traffic;

@@ -3,12 +3,19 @@
 //! Time goes in steps. In each, new sessions for a topic arrive at a Poisson rate, and every session
 //! moves on to its next page with one probability or else ends.
 
+use fastrand::Rng;
 use smallvec::SmallVec;
 
 use crate::policy::Page;
 
 /// The paper's `s`. Deeper pages are taken to be this deep.
 const DEEPEST: u32 = 32;
+
+/// Draws the number of sessions that arrive in one step.
+pub(crate) fn poisson(rate: f64, random: &mut Rng) -> u32 {
+    let arrivals = std::iter::successors(Some(0.0), |time| Some(time - (1.0 - random.f64()).ln())).skip(1);
+    arrivals.take_while(|&time| time < rate).count() as u32
+}
 
 /// The chance that a page is asked for in each step to come.
 pub(super) struct Outlook {
@@ -63,10 +70,7 @@ impl Outlook {
 
 #[cfg(test)]
 mod tests {
-    use fastrand::Rng;
-
     use super::*;
-    use crate::sim::poisson;
 
     const FOLLOW_UP: f64 = 0.55;
     const RATES: [f64; 2] = [0.4, 0.15];

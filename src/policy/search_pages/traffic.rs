@@ -125,7 +125,7 @@ fn key(page: Page) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::sim::poisson;
+    use crate::policy::poisson;
 
     #[test]
     fn the_estimates_converge_on_the_rates_that_made_the_traffic() {
