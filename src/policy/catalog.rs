@@ -28,7 +28,7 @@ pub struct Setup {
 
 impl Setup {
     /// The usual setup for a cache of `capacity` bytes.
-    pub fn new(capacity: u64) -> Self {
+    pub(crate) fn new(capacity: u64) -> Self {
         Self { capacity, side_table_bytes: capacity / 256, seed: 0, hit_credit: 1.0 }
     }
 }

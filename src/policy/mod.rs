@@ -105,7 +105,7 @@ pub struct Object {
 
 impl Object {
     /// Describes an object, bringing `size` and `cost` into their ranges.
-    pub fn new(key: u64, size: u64, cost: f64) -> Self {
+    pub(crate) fn new(key: u64, size: u64, cost: f64) -> Self {
         let cost = if cost.is_finite() { cost.max(0.0) } else { 0.0 };
         Self { key, size: size.max(1), cost, page: None, level: 0 }
     }
@@ -137,7 +137,7 @@ impl Shortage<'_> {
 
 /// What a miss is taken to cost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum CostModel {
+pub(crate) enum CostModel {
     /// The time the origin took.
     Latency,
     /// One for every fetch.
@@ -147,7 +147,7 @@ pub enum CostModel {
 }
 
 impl CostModel {
-    pub(crate) fn cost(self, latency: f64, size: u64) -> f64 {
+    pub fn cost(self, latency: f64, size: u64) -> f64 {
         match self {
             Self::Latency => latency,
             Self::Requests => 1.0,

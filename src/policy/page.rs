@@ -6,6 +6,7 @@ use xxhash_rust::xxh3::Xxh3Default;
 
 /// Where an object stands in a series that people read in order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Page {
     /// A hash that the pages of one series share.
     pub topic: u64,
