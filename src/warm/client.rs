@@ -28,7 +28,7 @@ pub(super) struct Fetched {
     pub status: StatusCode,
     pub media_type: String,
     pub location: Option<String>,
-    /// The proxy's own member.
+    /// The last member of `Cache-Status`, which is the proxy's own.
     pub cache_status: String,
     /// No origin had a part in it.
     pub is_from_the_proxy: bool,
@@ -100,13 +100,8 @@ impl Client {
 
         let field =
             |name: &str| head.headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());
-        let media_type = field(CONTENT_TYPE.as_str())
-            .unwrap_or_default()
-            .split(';')
-            .next()
-            .unwrap_or_default()
-            .trim()
-            .to_ascii_lowercase();
+        let content_type = field(CONTENT_TYPE.as_str()).unwrap_or_default();
+        let media_type = content_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
         let cache_status = field("cache-status").unwrap_or_default().rsplit(", ").next().unwrap_or_default().to_owned();
         let is_from_the_proxy = !head.headers.contains_key(VIA);
         let (keep, mut kept, mut length) = (is_wanted(&media_type) || is_from_the_proxy, Vec::new(), 0);
@@ -119,19 +114,15 @@ impl Client {
             }
             self.connection = Some(connection);
         }
-        let (location, is_encoded) = (
-            field(LOCATION.as_str()).filter(|_| head.status.is_redirection()),
-            head.headers.contains_key(CONTENT_ENCODING),
-        );
         Ok(Fetched {
             status: head.status,
             media_type,
-            location,
+            location: field(LOCATION.as_str()).filter(|_| head.status.is_redirection()),
             cache_status,
             is_from_the_proxy,
             length,
             text: text_of(&kept),
-            is_encoded,
+            is_encoded: head.headers.contains_key(CONTENT_ENCODING),
         })
     }
 

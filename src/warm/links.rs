@@ -24,6 +24,12 @@ pub(super) enum Role {
     GuessedSitemap,
 }
 
+impl Role {
+    fn is_sitemap(self) -> bool {
+        matches!(self, Self::Sitemap | Self::GuessedSitemap)
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(super) struct Link {
     pub url: Url,
@@ -43,12 +49,11 @@ impl Link {
 }
 
 pub(super) fn has_links(media_type: &str, role: Role) -> bool {
-    matches!(role, Role::Sitemap | Role::GuessedSitemap)
-        || ["text/html", "application/xhtml+xml", "text/css"].contains(&media_type)
+    role.is_sitemap() || ["text/html", "application/xhtml+xml", "text/css"].contains(&media_type)
 }
 
 pub(super) fn extract(from: &Link, fetched: &Fetched) -> Vec<Link> {
-    let is_sitemap = matches!(from.role, Role::Sitemap | Role::GuessedSitemap);
+    let is_sitemap = from.role.is_sitemap();
     match &fetched.location {
         Some(location) => {
             Link::new(&from.url, location, if is_sitemap { from.role } else { Role::Redirect }).into_iter().collect()

@@ -6,18 +6,21 @@
 mod client;
 mod links;
 mod robots;
+mod summary;
 
 use std::collections::HashMap;
-use std::fmt;
 use std::num::NonZeroU32;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use http::StatusCode;
 
-use self::client::{Client, Fetched};
+use self::client::Client;
 use self::links::{Link, Role};
 use self::robots::Robots;
+#[cfg(fuzzing)]
+pub(crate) use self::robots::exercise_robots;
+use self::summary::Summary;
 use crate::config::Parent;
 use crate::error::{Context, Error};
 use crate::semantics::target::Url;
@@ -25,27 +28,12 @@ use crate::semantics::target::Url;
 const MOST_ROBOTS_REDIRECTS: usize = 5;
 /// The crawl ends when this many requests in a row have had no answer.
 const MOST_SILENCES: u32 = 10;
-const FAILURES_SHOWN: usize = 10;
 
 pub(crate) struct Limits {
     pub pages: NonZeroU32,
     pub depth: Option<u32>,
     /// Requests a second.
     pub rate: NonZeroU32,
-}
-
-#[derive(Default)]
-pub(crate) struct Summary {
-    pub fetched: u32,
-    bytes: u64,
-    already_cached: u32,
-    stored: u32,
-    /// By the reason that the proxy gave.
-    not_stored: std::collections::BTreeMap<String, u32>,
-    disallowed: u32,
-    failures: Vec<String>,
-    reached_limit: bool,
-    took: Duration,
 }
 
 struct Visit {
@@ -103,7 +91,8 @@ pub(crate) async fn warm(
             link.url.site() == crawl.site.site() && limits.depth.is_none_or(|most| *depth <= most)
         }));
     }
-    Ok(Summary { took: started.elapsed(), ..crawl.summary })
+    crawl.summary.took = started.elapsed();
+    Ok(crawl.summary)
 }
 
 impl Crawl<'_> {
@@ -177,46 +166,4 @@ async fn read_robots(client: &mut Client, start: &Url) -> Result<Robots, Error> 
         }
     }
     Ok(Robots::default())
-}
-
-impl Summary {
-    fn add(&mut self, fetched: &Fetched) {
-        self.fetched += 1;
-        self.bytes += fetched.length;
-        let has = |word: &str| fetched.cache_status.split("; ").any(|parameter| parameter == word);
-        match fetched.cache_status.split_once("detail=") {
-            _ if has("hit") || has("fwd-status=304") => self.already_cached += 1,
-            _ if has("stored") || has("collapsed") => self.stored += 1,
-            reason => {
-                *self
-                    .not_stored
-                    .entry(reason.map_or("no reason given", |(_, reason)| reason).escape_debug().to_string())
-                    .or_default() += 1
-            }
-        }
-    }
-}
-
-impl fmt::Display for Summary {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "{} URLs, {}, in {:.1} s", self.fetched, bytesize::ByteSize(self.bytes), self.took.as_secs_f64())?;
-        let counts = [("newly stored".into(), self.stored), ("already cached".into(), self.already_cached)];
-        let refusals = self.not_stored.iter().map(|(reason, &count)| (format!("not stored: {reason}"), count));
-        let others =
-            [("left out for robots.txt".into(), self.disallowed), ("failed".into(), self.failures.len() as u32)];
-        for (what, count) in counts.into_iter().chain(refusals).chain(others).filter(|&(_, count)| count > 0) {
-            writeln!(f, "{count:>7} {what}")?;
-        }
-        self.failures.iter().take(FAILURES_SHOWN).try_for_each(|failure| writeln!(f, "        {failure}"))?;
-        if self.reached_limit { writeln!(f, "stopped at --max-pages, with more to fetch") } else { Ok(()) }
-    }
-}
-
-/// The first line is a path, and the whole is a robots.txt.
-#[cfg(fuzzing)]
-pub(crate) fn exercise_robots(data: &[u8]) {
-    let text = String::from_utf8_lossy(data);
-    if let Some(url) = Url::parse(&format!("http://a/{}", text.lines().next().unwrap_or_default())) {
-        Robots::parse(&text).allows(&url);
-    }
 }

@@ -74,6 +74,15 @@ fn comparable(path: &str) -> String {
     percent_decode_str(path).decode_utf8_lossy().into()
 }
 
+/// The first line is a path, and the whole is a robots.txt.
+#[cfg(fuzzing)]
+pub(crate) fn exercise_robots(data: &[u8]) {
+    let text = String::from_utf8_lossy(data);
+    if let Some(url) = Url::parse(&format!("http://a/{}", text.lines().next().unwrap_or_default())) {
+        Robots::parse(&text).allows(&url);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
