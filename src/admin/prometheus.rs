@@ -3,18 +3,24 @@
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, text};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
+use self::Reading::{Counter, Gauge};
 use super::Admin;
+use crate::cluster::Cluster;
 use crate::failure::Cause;
+use crate::placement::MOST_LEVELS;
 use crate::semantics::Refusal;
-use crate::telemetry::{Count, Histogram, Outcome, Spread};
+use crate::store::Store;
+use crate::telemetry::{Count, Histogram, Metrics, Outcome, Spread};
 
 pub(super) const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const LEVELS: [&str; MOST_LEVELS] = ["1", "2", "3", "4", "5", "6", "7", "8"];
 
 pub(super) fn render(admin: &Arc<Admin>) -> String {
     let mut registry = Registry::with_prefix("tenure");
@@ -25,14 +31,14 @@ pub(super) fn render(admin: &Arc<Admin>) -> String {
     page
 }
 
-enum Sample {
+enum Reading {
     Counter(u64),
     Seconds(f64),
     Gauge(u64),
     Histogram(Histogram),
 }
 
-impl Sample {
+impl Reading {
     fn kind(&self) -> MetricType {
         match self {
             Self::Counter(_) | Self::Seconds(_) => MetricType::Counter,
@@ -56,8 +62,8 @@ impl Sample {
 struct Page<'a>(DescriptorEncoder<'a>);
 
 impl Page<'_> {
-    fn single(&mut self, name: &str, help: &str, sample: Sample) -> fmt::Result {
-        sample.encode(self.0.encode_descriptor(name, help, None, sample.kind())?)
+    fn single(&mut self, name: &str, help: &str, reading: Reading) -> fmt::Result {
+        reading.encode(self.0.encode_descriptor(name, help, None, reading.kind())?)
     }
 
     fn family(
@@ -65,12 +71,12 @@ impl Page<'_> {
         name: &str,
         help: &str,
         label: &str,
-        samples: impl Iterator<Item = (&'static str, Sample)>,
+        readings: impl Iterator<Item = (&'static str, Reading)>,
     ) -> fmt::Result {
-        let mut samples = samples.peekable();
-        let Some((_, first)) = samples.peek() else { return Ok(()) };
+        let mut readings = readings.peekable();
+        let Some((_, first)) = readings.peek() else { return Ok(()) };
         let mut out = self.0.encode_descriptor(name, help, None, first.kind())?;
-        samples.try_for_each(|(value, sample)| sample.encode(out.encode_family(&[(label, value)])?))
+        readings.try_for_each(|(value, reading)| reading.encode(out.encode_family(&[(label, value)])?))
     }
 }
 
@@ -84,85 +90,80 @@ impl fmt::Debug for Scrape {
 
 impl Collector for Scrape {
     fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        use Sample::{Counter, Gauge};
         let (admin, mut page) = (&*self.0, Page(encoder));
-        let totals = admin.metrics.totals();
-
-        let outcomes = |sample: fn(_, Outcome) -> Sample| {
-            Outcome::ALL.iter().map(move |&outcome| (outcome.label(), sample(totals, outcome)))
-        };
-        page.family(
-            "requests",
-            "Requests answered.",
-            "outcome",
-            outcomes(|totals, outcome| Counter(totals.requests(outcome))),
-        )?;
-        page.family(
-            "response_bytes",
-            "Body bytes sent to clients.",
-            "outcome",
-            outcomes(|totals, outcome| Counter(totals.bytes(outcome))),
-        )?;
-        let durations = outcomes(|totals, outcome| Sample::Histogram(totals.durations(outcome)));
-        page.family(
-            "request_duration_seconds",
-            "From a request's head to its answer's last byte.",
-            "outcome",
-            durations,
-        )?;
-
-        let refusals = Refusal::ALL.iter().map(|&refusal| (refusal.label(), Counter(totals.refusals(refusal))));
-        page.family("not_stored", "Answers that were not stored.", "reason", refusals)?;
-        let failures = |origins: bool| {
-            let causes = Cause::ALL.iter().filter(move |cause| cause.is_origins() == origins);
-            causes.map(move |&cause| (cause.label(), Counter(totals.failures(cause))))
-        };
-        page.family("origin_errors", "Fetches that failed.", "cause", failures(true))?;
-        page.family(
-            "refused",
-            "Requests and connections that the proxy itself turned away.",
-            "cause",
-            failures(false),
-        )?;
-
-        for &count in Count::ALL {
-            let in_seconds = count.label().ends_with("_seconds");
-            let sample = if in_seconds { Sample::Seconds(totals.seconds(count)) } else { Counter(totals.count(count)) };
-            page.single(count.label(), count.help(), sample)?;
-        }
-        for &spread in Spread::ALL {
-            page.single(spread.label(), spread.help(), Sample::Histogram(totals.spread(spread)))?;
-        }
-
-        let usage = admin.store.usage();
-        let tiers = |level: fn(&_) -> u64| usage.iter().map(move |(tier, usage)| (tier.label(), Gauge(level(usage))));
-        page.family("store_bytes", "Bytes of the budget in use.", "tier", tiers(|usage| usage.bytes))?;
-        page.family("store_capacity_bytes", "The budget.", "tier", tiers(|usage| usage.capacity_bytes))?;
-        page.family("store_objects", "Objects stored.", "tier", tiers(|usage| usage.objects))?;
+        write_totals(&mut page, &admin.metrics)?;
+        write_store(&mut page, &admin.store)?;
         if let Some(cluster) = &admin.cluster {
-            let levels = ["1", "2", "3", "4", "5", "6", "7", "8"].into_iter().take(cluster.top_level());
-            let hits = levels.zip(&cluster.hits).map(|(level, hits)| (level, Counter(hits.load(Relaxed))));
-            page.family("peer_hits", "Requests that a peer answered from its store.", "level", hits)?;
-            let peers = cluster.peers();
-            let avoided = peers.iter().filter(|peer| peer.is_avoided()).count() as u64;
-            let members = [("up", Gauge(peers.len() as u64 + 1 - avoided)), ("avoided", Gauge(avoided))];
-            page.family("cluster_members", "Nodes known, this one included.", "state", members.into_iter())?;
-            page.single(
-                "cluster_nats_up",
-                "1 while the purge log is being followed.",
-                Gauge(cluster.is_in_touch().into()),
-            )?;
-            page.single(
-                "cluster_current",
-                "1 while the store may be used.",
-                Gauge(cluster.is_current(admin.clock.uptime()).into()),
-            )?;
+            write_cluster(&mut page, cluster, admin.clock.uptime())?;
         }
-        let load = admin.control.upstream().load();
-        page.single("window_waiting", "Batches waiting for a fetch slot.", Gauge(load.waiting))?;
-        page.single("window_fetching", "Fetch slots in use.", Gauge(load.fetching))?;
-        let tasks = tokio::runtime::Handle::current().metrics().num_alive_tasks();
-        page.single("tasks", "Asynchronous tasks alive.", Gauge(tasks as u64))?;
-        page.single("open_connections", "Client connections open.", Gauge(admin.open_connections.load(Relaxed)))
+        write_load(&mut page, admin)
     }
+}
+
+fn write_totals(page: &mut Page<'_>, metrics: &Metrics) -> fmt::Result {
+    let totals = metrics.totals();
+    let outcomes = |reading: fn(_, Outcome) -> Reading| {
+        Outcome::ALL.iter().map(move |&outcome| (outcome.label(), reading(totals, outcome)))
+    };
+    page.family(
+        "requests",
+        "Requests answered.",
+        "outcome",
+        outcomes(|totals, outcome| Counter(totals.requests(outcome))),
+    )?;
+    page.family(
+        "response_bytes",
+        "Body bytes sent to clients.",
+        "outcome",
+        outcomes(|totals, outcome| Counter(totals.bytes(outcome))),
+    )?;
+    let durations = outcomes(|totals, outcome| Reading::Histogram(totals.durations(outcome)));
+    page.family("request_duration_seconds", "From a request's head to its answer's last byte.", "outcome", durations)?;
+
+    let refusals = Refusal::ALL.iter().map(|&refusal| (refusal.label(), Counter(totals.refusals(refusal))));
+    page.family("not_stored", "Answers that were not stored.", "reason", refusals)?;
+    let failures = |origins: bool| {
+        let causes = Cause::ALL.iter().filter(move |cause| cause.is_origins() == origins);
+        causes.map(move |&cause| (cause.label(), Counter(totals.failures(cause))))
+    };
+    page.family("origin_errors", "Fetches that failed.", "cause", failures(true))?;
+    page.family("refused", "Requests and connections that the proxy itself turned away.", "cause", failures(false))?;
+
+    for &count in Count::ALL {
+        let in_seconds = count.label().ends_with("_seconds");
+        let reading = if in_seconds { Reading::Seconds(totals.seconds(count)) } else { Counter(totals.count(count)) };
+        page.single(count.label(), count.help(), reading)?;
+    }
+    for &spread in Spread::ALL {
+        page.single(spread.label(), spread.help(), Reading::Histogram(totals.spread(spread)))?;
+    }
+    Ok(())
+}
+
+fn write_store(page: &mut Page<'_>, store: &Store) -> fmt::Result {
+    let usage = store.usage();
+    let tiers = |level: fn(&_) -> u64| usage.iter().map(move |(tier, usage)| (tier.label(), Gauge(level(usage))));
+    page.family("store_bytes", "Bytes of the budget in use.", "tier", tiers(|usage| usage.bytes))?;
+    page.family("store_capacity_bytes", "The budget.", "tier", tiers(|usage| usage.capacity_bytes))?;
+    page.family("store_objects", "Objects stored.", "tier", tiers(|usage| usage.objects))
+}
+
+fn write_cluster(page: &mut Page<'_>, cluster: &Cluster, now: Duration) -> fmt::Result {
+    let hits = LEVELS.into_iter().zip(cluster.hits_by_level().map(Counter));
+    page.family("peer_hits", "Requests that a peer answered from its store.", "level", hits)?;
+    let peers = cluster.peers();
+    let avoided = peers.iter().filter(|peer| peer.is_avoided()).count() as u64;
+    let members = [("up", Gauge(peers.len() as u64 + 1 - avoided)), ("avoided", Gauge(avoided))];
+    page.family("cluster_members", "Nodes known, this one included.", "state", members.into_iter())?;
+    page.single("cluster_nats_up", "1 while the purge log is being followed.", Gauge(cluster.is_in_touch().into()))?;
+    page.single("cluster_current", "1 while the store may be used.", Gauge(cluster.is_current(now).into()))
+}
+
+fn write_load(page: &mut Page<'_>, admin: &Admin) -> fmt::Result {
+    let load = admin.control.upstream().load();
+    page.single("window_waiting", "Batches waiting for a fetch slot.", Gauge(load.waiting))?;
+    page.single("window_fetching", "Fetch slots in use.", Gauge(load.fetching))?;
+    let tasks = tokio::runtime::Handle::current().metrics().num_alive_tasks();
+    page.single("tasks", "Asynchronous tasks alive.", Gauge(tasks as u64))?;
+    page.single("open_connections", "Client connections open.", Gauge(admin.open_connections.load(Relaxed)))
 }

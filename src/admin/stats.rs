@@ -17,8 +17,17 @@ pub(super) fn gather(admin: &Admin) -> Value {
     let ([saved, paid], load, waits) = (sample.cost, upstream.load(), totals.spread(Spread::WindowWait));
     let estimates = admin.store.estimates().map(|(tier, more)| {
         let with = |more: f64| share([saved + more, paid - more]).min(1.0);
-        json!({ "tier": tier.label(), "lru": with(more.lru), "half_size": with(more.half), "double_size": with(more.double) })
+        json!({
+            "tier": tier.label(),
+            "lru": with(more.lru),
+            "half_size": with(more.half),
+            "double_size": with(more.double),
+        })
     });
+    let tiers: Map<_, _> =
+        admin.store.usage().into_iter().map(|(tier, usage)| (tier.label().into(), json!(usage))).collect();
+    let most_valuable: Vec<_> =
+        admin.store.most_valuable().iter().map(|listing| objects::summary(admin, listing)).collect();
     json!({
         "version": env!("CARGO_PKG_VERSION"),
         "policy": admin.control.settings().policy,
@@ -32,7 +41,7 @@ pub(super) fn gather(admin: &Admin) -> Value {
         "estimated_cost_saved_ratio": estimates,
         "cost_saved_seconds": saved,
         "cost_paid_seconds": paid,
-        "store": admin.store.usage().into_iter().map(|(tier, usage)| (tier.label().into(), json!(usage))).collect::<Map<_, _>>(),
+        "store": tiers,
         "disk_scanning": admin.store.is_scanning(),
         "evictions": totals.count(Count::Evictions),
         "window": {
@@ -44,24 +53,25 @@ pub(super) fn gather(admin: &Admin) -> Value {
         "cluster": admin.cluster.as_ref().map(|cluster| describe_cluster(admin, cluster)),
         "prefetches": { "made": totals.count(Count::Prefetches), "used": totals.count(Count::PrefetchesUsed) },
         "origins": upstream.origin_reports(ORIGINS_SHOWN),
-        "most_valuable": admin.store.most_valuable().iter().map(|listing| objects::summary(admin, listing)).collect::<Vec<_>>(),
+        "most_valuable": most_valuable,
         "not_stored": by_label(Refusal::ALL, Refusal::label, |refusal| totals.refusals(refusal)),
         "failures": by_label(Cause::ALL, Cause::label, |cause| totals.failures(cause)),
     })
 }
 
 fn describe_cluster(admin: &Admin, cluster: &Cluster) -> Value {
-    let member = |member: &Member, level, state| json!({ "url": member.url, "location": member.location.to_string(), "level": level, "state": state });
-    let own = cluster
-        .own()
-        .map(|own| member(own, 0, if cluster.is_current(admin.clock.uptime()) { "this node" } else { "out of touch" }));
-    let peers = cluster
-        .peers()
-        .into_iter()
-        .map(|peer| member(&peer.member, peer.level, if peer.is_avoided() { "avoided" } else { "up" }));
-    let further = cluster.hits[..cluster.top_level()].iter().map(|hits| hits.load(Relaxed));
-    let hits: Vec<_> = [admin.metrics.totals().requests(Outcome::Hit)].into_iter().chain(further).collect();
-    json!({ "nats": cluster.is_in_touch(), "members": own.into_iter().chain(peers).collect::<Vec<_>>(), "hits_by_level": hits })
+    let own_state = if cluster.is_current(admin.clock.uptime()) { "this node" } else { "out of touch" };
+    let mut members = Vec::from_iter(cluster.own().map(|own| describe_member(own, 0, own_state)));
+    for peer in cluster.peers() {
+        members.push(describe_member(&peer.member, peer.level, if peer.is_avoided() { "avoided" } else { "up" }));
+    }
+    let own_hits = admin.metrics.totals().requests(Outcome::Hit);
+    let hits: Vec<_> = [own_hits].into_iter().chain(cluster.hits_by_level()).collect();
+    json!({ "nats": cluster.is_in_touch(), "members": members, "hits_by_level": hits })
+}
+
+fn describe_member(member: &Member, level: usize, state: &str) -> Value {
+    json!({ "url": member.url, "location": member.location.to_string(), "level": level, "state": state })
 }
 
 fn by_label<T: Copy>(all: &[T], label: fn(T) -> &'static str, count: impl Fn(T) -> u64) -> Map<String, Value> {

@@ -17,7 +17,7 @@ mod seal;
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
@@ -158,6 +158,11 @@ impl Cluster {
 
     pub fn top_level(&self) -> usize {
         self.location.top_level()
+    }
+
+    /// The counts in `hits`, up to the top level.
+    pub fn hits_by_level(&self) -> impl Iterator<Item = u64> {
+        self.hits[..self.top_level()].iter().map(|hits| hits.load(Relaxed))
     }
 
     pub fn distance(&self, peer: &Peer) -> Duration {
