@@ -13,7 +13,7 @@ use crate::error::{Context, Error};
 use crate::routes::Route;
 use crate::semantics::hop_by_hop;
 
-pub(super) const KEYS: [&str; 18] = [
+const KEYS: [&str; 18] = [
     "host",
     "path",
     "origin",
@@ -76,6 +76,7 @@ fn read(document: Document<'_>, table: &DeTable<'_>) -> Result<(Route, String), 
     Ok((route, reader.shown))
 }
 
+/// Reads a route's values, and writes each down as `check` shows it.
 struct Reader {
     shown: String,
 }

@@ -124,6 +124,13 @@ impl Scalar for OriginHost {
     }
 }
 
+/// The two parts of `[login@]host[/]`.
+fn split_login(text: &str) -> (Option<&str>, &str) {
+    let (login, host) = text.rsplit_once('@').map_or((None, text), |(login, host)| (Some(login), host));
+    (login, host.trim_end_matches('/'))
+}
+
+/// Another proxy, to send requests through.
 #[derive(Clone, Debug)]
 pub(crate) struct Parent {
     pub url: Url,
@@ -138,14 +145,14 @@ impl Scalar for Parent {
         let expected = "expected http://host:port or http://user:password@host:port";
         let rest =
             text.split_once("://").filter(|(scheme, _)| Scheme::parse(scheme) == Some(Scheme::Http)).ok_or(expected)?.1;
-        let (user, host) = rest.rsplit_once('@').map_or((None, rest), |(user, host)| (Some(user), host));
-        let credentials = user.map(|user| {
-            let user: Vec<u8> = percent_encoding::percent_decode_str(user).collect();
-            let mut credentials = value(format!("Basic {}", BASE64_STANDARD.encode(user)));
+        let (login, host) = split_login(rest);
+        let credentials = login.map(|login| {
+            let login: Vec<u8> = percent_encoding::percent_decode_str(login).collect();
+            let mut credentials = value(format!("Basic {}", BASE64_STANDARD.encode(login)));
             credentials.set_sensitive(true);
             credentials
         });
-        Ok(Self { url: Url::new(Scheme::Http, host.trim_end_matches('/'), "/").ok_or(expected)?, credentials })
+        Ok(Self { url: Url::new(Scheme::Http, host, "/").ok_or(expected)?, credentials })
     }
 
     fn show(&self) -> toml::Value {
@@ -180,8 +187,7 @@ impl Scalar for NatsUrl {
         let expected = "expected nats://host:port or tls://host:port, with any user:password@ before the host";
         let (scheme, rest) =
             text.split_once("://").filter(|(scheme, _)| ["nats", "tls"].contains(scheme)).ok_or(expected)?;
-        let (login, host) = rest.rsplit_once('@').map_or((None, rest), |(login, host)| (Some(login), host));
-        let host = host.trim_end_matches('/');
+        let (login, host) = split_login(rest);
         Url::new(Scheme::Http, host, "/").ok_or(expected)?;
         Ok(Self { url: format!("{scheme}://{host}"), login: login.map(Secret::parse).transpose()? })
     }
