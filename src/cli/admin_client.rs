@@ -38,7 +38,6 @@ pub(super) fn call(
         let text = String::from_utf8_lossy(&body.collect().await?.to_bytes()).into_owned();
         if head.status.is_success() { Ok(text) } else { Err(format!("{}: {}", head.status, text.trim()).into()) }
     };
-
     let answer: Result<_, Box<dyn std::error::Error>> =
         super::block_on(async { tokio::time::timeout(TIMEOUT, exchange).await? })?;
     answer.context(format_args!("the admin port at {admin}"))

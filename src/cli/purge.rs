@@ -27,7 +27,8 @@ pub(super) struct PurgeArgs {
     #[arg(long)]
     soft: bool,
     /// The proxy's admin port
-    #[arg(long, value_name = "ADDR", env = "TENURE_ADMIN", value_parser = SocketAddr::parse, default_value = "127.0.0.1:9128")]
+    #[arg(long, value_name = "ADDR", env = "TENURE_ADMIN", value_parser = SocketAddr::parse)]
+    #[arg(default_value = "127.0.0.1:9128")]
     admin: SocketAddr,
     /// Its token, if it is on another machine
     #[arg(long, value_name = "TOKEN", env = "TENURE_ADMIN_TOKEN", hide_env_values = true)]

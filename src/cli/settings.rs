@@ -8,6 +8,8 @@ use crate::config::{SPECS, Sources, Spec};
 use crate::error::Error;
 
 const CONFIG: &str = "config";
+const RANKS: &str =
+    "Each flag is also a variable (TENURE_MAX_OBJECT) and a key in the file (max_object), in that order of rank.";
 
 #[derive(Clone)]
 pub(super) struct SettingsArgs(ArgMatches);
@@ -51,7 +53,7 @@ impl Args for SettingsArgs {
             .args_override_self(true)
             .arg(config.help("A TOML file of settings"))
             .args(SPECS.iter().map(flag))
-            .after_help("Each flag is also a variable (TENURE_MAX_OBJECT) and a key in the file (max_object), in that order of rank.")
+            .after_help(RANKS)
     }
 
     fn augment_args_for_update(command: Command) -> Command {

@@ -9,18 +9,21 @@ use crate::policy::Catalog;
 use crate::sim::{Capacity, ClusterExperiment, ClusterRow, SCHEMES, Trace};
 
 const MOST_NODES: usize = 100_000;
+const SINGLE_CACHE_OPTIONS: [&str; 7] =
+    ["cost", "window", "lookahead", "origin_connections", "hit_credit", "page_parameter", "plot"];
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Clusters")]
 pub(super) struct ClusterArgs {
     /// Simulate cooperating nodes of --size each. The trace may then be shell-game, an adversary
-    #[arg(long, conflicts_with_all = ["cost", "window", "lookahead", "origin_connections", "hit_credit", "page_parameter", "plot"])]
+    #[arg(long, conflicts_with_all = SINGLE_CACHE_OPTIONS)]
     pub cluster: bool,
     /// The children at each level from the top down, as in 4x10 [default: the trace's node and room columns]
     #[arg(long, value_name = "SHAPE", value_parser = shape, requires = "cluster")]
     tree: Option<Shape>,
     /// What a transfer costs at each level, nearest first
-    #[arg(long, value_name = "TIME", value_delimiter = ',', value_parser = Duration::parse, default_value = DISTANCES, requires = "cluster")]
+    #[arg(long, value_name = "TIME", value_delimiter = ',', value_parser = Duration::parse, requires = "cluster")]
+    #[arg(default_value = DISTANCES)]
     distances: Vec<Duration>,
     /// Each level's share of a node, from its own copies up [default: they compete for all of it]
     #[arg(long, value_name = "SHARE", value_delimiter = ',', value_parser = Share::parse, requires = "cluster")]

@@ -61,12 +61,16 @@ impl Cluster {
                         own_echo = Instant::now();
                         continue;
                     }
-                    if let Some((_, heard)) = known.get_mut(&key).filter(|(peer, _)| Some(&peer.member) == member.as_ref()) {
+                    if let Some((peer, heard)) = known.get_mut(&key)
+                        && Some(&peer.member) == member.as_ref()
+                    {
                         *heard = Instant::now();
                         continue;
                     }
                     if member.is_none() && !value.is_empty() && self.warnings.allows(self.clock.uptime()) {
-                        tracing::warn!("ignoring a node whose cluster_secret differs from ours, or whose clock is far off");
+                        tracing::warn!(
+                            "ignoring a node whose cluster_secret differs from ours, or whose clock is far off"
+                        );
                     }
                     known.remove(&key);
                     let peer = member.and_then(|member| Peer::new(member, &self.location));

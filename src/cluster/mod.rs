@@ -125,7 +125,7 @@ impl Cluster {
         })
     }
 
-    /// Takes part until `running` is cancelled. It waits a moment for NATS, so that a start does not begin with needless misses.
+    /// Takes part until `running` is cancelled. It waits a moment for NATS, to spare a start needless misses.
     pub async fn join(self: &Arc<Self>, settings: Arc<Settings>, listener: SocketAddr, running: CancellationToken) {
         let cluster = self.clone();
         tokio::spawn(running.run_until_cancelled_owned(async move {

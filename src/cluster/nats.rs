@@ -31,7 +31,6 @@ impl Cluster {
         let own = describe_self(settings, server, listener).await?;
         let own = self.own.get_or_init(|| own);
         let jetstream = jetstream::ContextBuilder::new().timeout(TIMEOUT).ack_timeout(TIMEOUT).build(client);
-
         tokio::select! {
             ending = self.keep_membership(&jetstream, own) => ending,
             ending = self.keep_log(&jetstream) => ending,

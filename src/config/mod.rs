@@ -20,8 +20,9 @@ use crate::routes::{OriginHost, Route, Routes};
 
 /// The settings that take a restart to change.
 const FIXED: &str = "listen admin tls_listen memory max_object disk disk_size disk_max_object policy cost hit_credit \
-    page_parameter max_variants estimates max_connections max_client_connections log_level cluster cluster_name cluster_secret \
-    cluster_credentials cluster_ca peer_listen peer_advertise peer_timeout location distances segment_shares";
+    page_parameter max_variants estimates max_connections max_client_connections log_level cluster cluster_name \
+    cluster_secret cluster_credentials cluster_ca peer_listen peer_advertise peer_timeout location distances \
+    segment_shares";
 const SMALLEST_MEMORY: u64 = 64 << 10;
 
 impl Settings {

@@ -184,7 +184,8 @@ macro_rules! scalar_by_name {
         impl Scalar for $type {
             fn parse(text: &str) -> Result<Self, String> {
                 Self::from_str(text, true).map_err(|_| {
-                    format!("expected one of {}", Self::value_variants().iter().map(name).collect::<Vec<_>>().join(", "))
+                    let names: Vec<_> = Self::value_variants().iter().map(name).collect();
+                    format!("expected one of {}", names.join(", "))
                 })
             }
 

@@ -6,6 +6,7 @@ use proptest::prelude::*;
 use super::algorithm::Run;
 use super::builder::{Builder, Record};
 use super::offline::Ceiling;
+use super::score::Misses;
 use super::{Score, Trace};
 use crate::policy::{Catalog, CostModel, Setup};
 use crate::testing::seeded;
@@ -105,7 +106,8 @@ proptest! {
         let trace = pages(7, &requests);
         let plain = run(&trace, k, 1);
         prop_assert_eq!(score(plain, "landlord"), score(plain, "lru"));
-        prop_assert_eq!(score(Run { setup: Setup { hit_credit: 0.0, ..plain.setup }, ..plain }, "landlord"), score(plain, "fifo"));
+        let no_hit_credit = Run { setup: Setup { hit_credit: 0.0, ..plain.setup }, ..plain };
+        prop_assert_eq!(score(no_hit_credit, "landlord"), score(plain, "fifo"));
         prop_assert_eq!(score(plain, "belady").misses, score(plain, "optimal").misses);
         // Flush-when-full pays for each distinct page of each phase.
         let (mut phase, mut faults) = (std::collections::HashSet::new(), 0);
@@ -125,17 +127,24 @@ proptest! {
         (capacity, window) in (2..10_u64, 1..4_u32),
     ) {
         let trace = trace(&objects, &requests);
-        let (run, ceiling) = (run(&trace, capacity, window), Ceiling::new(&trace, CostModel::Latency, window as usize).at(capacity));
-        let planners = ["optimal", "belady", "modified-lru", "modified-window-marking", "lookahead-marking", "block-marking"];
+        let run = run(&trace, capacity, window);
+        let ceiling = Ceiling::new(&trace, CostModel::Latency, window as usize).at(capacity);
+        let planners =
+            ["optimal", "belady", "modified-lru", "modified-window-marking", "lookahead-marking", "block-marking"];
         for name in Catalog::default().names().chain(planners) {
             prop_assert!(score(run, name).cost_saved_ratio <= ceiling + SLACK, "{name}");
-            prop_assert!(["lfe", "landlord-adaptive"].contains(&name) || cost(run, name) >= cost(run, "optimal") - SLACK, "{name}");
+            let may_decline = ["lfe", "landlord-adaptive"].contains(&name);
+            prop_assert!(may_decline || cost(run, name) >= cost(run, "optimal") - SLACK, "{name}");
         }
     }
 
     /// Kalyanasundaram et al., Theorem 4.
     #[test]
-    fn lru_on_trees_in_the_bit_model_is_one_plus_one_over_epsilon_competitive(seed: u64, size in 2..120_usize, tenths in 1..=10_u64) {
+    fn lru_on_trees_in_the_bit_model_is_one_plus_one_over_epsilon_competitive(
+        seed: u64,
+        size in 2..120_usize,
+        tenths in 1..=10_u64,
+    ) {
         let mut random = Rng::with_seed(seed);
         let objects: Vec<_> = (0..size).map(|_| random.u32(1..=10)).map(|bytes| (bytes.into(), bytes)).collect();
         let trace = trace(&objects, &walk(size, &mut random).0);
@@ -165,13 +174,18 @@ proptest! {
         let objects: Vec<_> = (0..size).map(|_| (1, random.u32(1..50))).collect();
         let trace = trace(&objects, &walk(size, &mut random).0);
         let best = cost(run(&trace, k, 1), "tree-optimal");
-        prop_assert!((cost(run(&trace, k + 1, 1), "optimal") - SLACK..=cost(run(&trace, k, 1), "optimal") + SLACK).contains(&best));
+        let [least, most] = [k + 1, k].map(|capacity| cost(run(&trace, capacity, 1), "optimal"));
+        prop_assert!((least - SLACK..=most + SLACK).contains(&best));
         prop_assert!((best - every_choice_of_pages_to_hold(&trace, k)).abs() < SLACK);
     }
 
     /// Feder et al., Theorems 9 and 12.
     #[test]
-    fn greedy_lru_is_k_plus_two_competitive_and_modified_lru_keeps_its_bound(requests in requests(50), k in 1..5_u64, r in 1..6_u32) {
+    fn greedy_lru_is_k_plus_two_competitive_and_modified_lru_keeps_its_bound(
+        requests in requests(50),
+        k in 1..5_u64,
+        r in 1..6_u32,
+    ) {
         let trace = pages(6, &requests);
         let (run, k) = (run(&trace, k, r), k as f64);
         let best = cost(run, "optimal");
@@ -181,12 +195,17 @@ proptest! {
 
     /// Feder et al., Theorems 1, 2, 4 and 6.
     #[test]
-    fn the_one_slot_algorithms_keep_their_ratios(costs in prop::collection::vec(1..20_u32, 2..6), requests in requests(120), r in 1..6_u32) {
+    fn the_one_slot_algorithms_keep_their_ratios(
+        costs in prop::collection::vec(1..20_u32, 2..6),
+        requests in requests(120),
+        r in 1..6_u32,
+    ) {
         let weighted = trace(&costs.iter().map(|&cost| (1, cost)).collect::<Vec<_>>(), &requests);
         let run = run(&weighted, 1, r);
         let best = cost(run, "one-slot-optimal");
         prop_assert!((best - cost(run, "optimal")).abs() < SLACK);
-        for (name, lookahead, ratio) in [("one-slot-greedy", 1, 2.0), ("one-slot-shortest-path", 1, 3.0), ("one-slot-lookahead", 32, 1.5)] {
+        let bounds = [("one-slot-greedy", 1, 2.0), ("one-slot-shortest-path", 1, 3.0), ("one-slot-lookahead", 32, 1.5)];
+        for (name, lookahead, ratio) in bounds {
             let paid = cost(Run { lookahead: lookahead * r as usize, ..run }, name);
             prop_assert!((best - SLACK..=ratio * best + SLACK).contains(&paid), "{name} paid {paid} against {best}");
         }
@@ -247,10 +266,8 @@ fn search_pages_keeps_a_batch_together_and_beats_lru_on_its_own_model() {
     let mut trace = Trace::load("generate:search,requests=6000,objects=100,sessions=3").unwrap();
     trace.objects.iter_mut().for_each(|item| item.size = 1);
     let run = run(&trace, 24, 1);
-    let (mut cache, mut misses) = (
-        run.cache(Catalog::default().make("search-pages", &run.setup).unwrap()),
-        super::score::Misses::new(&trace, run.model),
-    );
+    let (mut cache, mut misses) =
+        (run.cache(Catalog::default().make("search-pages", &run.setup).unwrap()), Misses::new(&trace, run.model));
     for batch in trace.requests.chunk_by(|a, b| a.time == b.time) {
         batch.iter().for_each(|request| cache.policy().foresee(&trace.object(request, run.model), request.now()));
         let resident: Vec<_> = batch.iter().map(|request| cache.holds(request.object)).collect();

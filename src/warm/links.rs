@@ -155,17 +155,16 @@ mod tests {
 
     #[test]
     fn links_are_resolved_and_encoded_as_a_browser_would() {
-        let html = "<A HREF=' x y?a=1&amp;b=é#top'>.</A><a href='mailto:x@a'></a><a rel='ugc nofollow' href=no></a><a href='http://a/b/../c'></a>
-            <img src=i.png srcset='i2.png 2x, /i3.png 900w'><style>@import 'more.css'; p { background: url( \"(b).png\" ) }</style>";
+        let html = "<A HREF=' x y?a=1&amp;b=é#top'>.</A><a href='mailto:x@a'></a>
+            <a rel='ugc nofollow' href=no></a><a href='http://a/b/../c'></a>
+            <img src=i.png srcset='i2.png 2x, /i3.png 900w'>
+            <style>@import 'more.css'; p { background: url( \"(b).png\" ) }</style>";
         assert_eq!(
             found(html),
             ["/dir/i.png", "/dir/i2.png", "/i3.png", "/dir/(b).png", "/dir/more.css", "/dir/x%20y?a=1&b=%C3%A9", "/c"]
         );
-        assert_eq!(
-            found(
-                "<base href='/other/'><meta name=robots content=noindex,nofollow><a href=p></a><script src=s.js></script>"
-            ),
-            ["/other/s.js"]
-        );
+        let html = "<base href='/other/'><meta name=robots content=noindex,nofollow>
+            <a href=p></a><script src=s.js></script>";
+        assert_eq!(found(html), ["/other/s.js"]);
     }
 }

@@ -90,6 +90,8 @@ mod tests {
     use super::*;
     use crate::testing::seeded;
 
+    const LINE: &str = "(user-agent|disallow|crawl-delay): ?(\\*|-?[0-9e.]{1,5}|inf|NaN|[/*$%é]{0,6})";
+
     fn allowed(text: &str) -> Vec<&'static str> {
         let robots = Robots::parse(text);
         ["/", "/p", "/p/open", "/a.pdf", "/a.pdf?x", "/%C3%A9"]
@@ -100,7 +102,8 @@ mod tests {
 
     #[test]
     fn the_longest_match_in_the_most_specific_group_decides() {
-        let everyone = "User-agent: other\nDisallow: /\n\nuser-agent: x\rUSER-AGENT: * # all\r\nDisallow: /p\nAllow: /p/open\nDisallow: /*.pdf$\nDisallow: /é\n";
+        let everyone = "User-agent: other\nDisallow: /\n\nuser-agent: x\rUSER-AGENT: * # all\r\n\
+            Disallow: /p\nAllow: /p/open\nDisallow: /*.pdf$\nDisallow: /é\n";
         assert_eq!(allowed(everyone), ["/", "/p/open", "/a.pdf?x"]);
         assert_eq!(allowed(&format!("{everyone}User-agent: Tenure/1\nDisallow:\n")).len(), 6);
         assert_eq!(allowed("Disallow: /\nUser-agent: *\nDisallow: /\nAllow: /$"), ["/"]);
@@ -110,7 +113,7 @@ mod tests {
         #![proptest_config(seeded(300))]
 
         #[test]
-        fn no_file_makes_it_panic_or_wait_for_ever(lines in prop::collection::vec("(user-agent|disallow|crawl-delay): ?(\\*|-?[0-9e.]{1,5}|inf|NaN|[/*$%é]{0,6})", 0..9)) {
+        fn no_file_makes_it_panic_or_wait_for_ever(lines in prop::collection::vec(LINE, 0..9)) {
             let text = lines.join("\n");
             prop_assert!(Robots::parse(&text).delay.as_secs_f64() <= LONGEST_DELAY && allowed(&text).len() <= 6);
         }

@@ -45,7 +45,8 @@ fn every_format_with_fetch_times_gives_the_same_result() {
     let squid = lines(|at, object, size, cost| {
         let (elapsed, result) = if at == 2 { (0, "TCP_MEM_HIT") } else { (cost, "TCP_MISS") };
         format!(
-            "17000000{at}0.123 {elapsed:6} 10.0.0.1 {result}/200 {size} GET http://a/{object} - HIER_DIRECT/192.0.2.1 text/html"
+            "17000000{at}0.123 {elapsed:6} 10.0.0.1 {result}/200 {size} GET http://a/{object} - \
+             HIER_DIRECT/192.0.2.1 text/html"
         )
     }) + "1700000099.000 5 10.0.0.1 TCP_TUNNEL/200 9 CONNECT a:443 - HIER_DIRECT/192.0.2.1 -\n";
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());

@@ -26,7 +26,7 @@ use super::{Object, Page, Policy, Setup, Shortage, Slot, cell};
 
 const SAMPLE: usize = 24;
 /// How many residents are looked at, at most, to find that many candidates.
-const SEARCH: usize = 32 * SAMPLE;
+const MOST_EXAMINED: usize = 32 * SAMPLE;
 
 pub(crate) struct SearchPages {
     residents: Bag,
@@ -48,7 +48,8 @@ impl SearchPages {
 
     fn candidates(&mut self, shortage: &Shortage<'_>) -> Vec<Slot> {
         let (mut outside, mut in_batch) = (Vec::new(), Vec::new());
-        for slot in self.residents.shuffled(&mut self.random).filter(|&slot| !shortage.is_pinned(slot)).take(SEARCH) {
+        let unpinned = self.residents.shuffled(&mut self.random).filter(|&slot| !shortage.is_pinned(slot));
+        for slot in unpinned.take(MOST_EXAMINED) {
             if self.traffic.is_in_batch(self.pages[slot.index()].0) { &mut in_batch } else { &mut outside }.push(slot);
             if outside.len() == SAMPLE {
                 break;

@@ -157,12 +157,14 @@ mod tests {
                 let node = node % nodes;
                 for level in 0..=tree.top() {
                     let group = tree.group(level, node);
-                    *in_less_out.entry((level, group, number)).or_default() += i32::from(!hlru.big_holds(level, node, number));
+                    let comes_in = !hlru.big_holds(level, node, number);
+                    *in_less_out.entry((level, group, number)).or_default() += i32::from(comes_in);
                     let files = recent.entry((level, group)).or_default();
                     files.retain(|&file| file != number);
                     files.insert(0, number);
                 }
-                hlru.serve(&Ask { node, number, object: Object::new(0, 1, 1.0), now: Duration::ZERO }, &mut Bill::new(&tree));
+                let ask = Ask { node, number, object: Object::new(0, 1, 1.0), now: Duration::ZERO };
+                hlru.serve(&ask, &mut Bill::new(&tree));
                 for moved in hlru.moves.drain(..) {
                     let balance = in_less_out.entry(moved).or_default();
                     *balance -= 1;

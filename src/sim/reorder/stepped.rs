@@ -102,7 +102,6 @@ fn serve_in_protected_blocks<P: Policy>(
         });
         let length = fitting.count().max(1);
         let block = take(&mut part, length);
-
         let mut handles: Vec<_> = block.iter().filter_map(|request| cache.pin(request.object)).collect();
         for request in block {
             if !run.serve(cache, request, misses) {
