@@ -17,7 +17,7 @@ mod seal;
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
@@ -128,7 +128,7 @@ impl Cluster {
         })
     }
 
-    /// Takes part until `running` is cancelled. It waits a moment for NATS, so that a start does not begin with needless misses.
+    /// Takes part until `running` is cancelled. It waits a moment for NATS, to spare a start needless misses.
     pub async fn join(self: &Arc<Self>, settings: Arc<Settings>, listener: SocketAddr, running: CancellationToken) {
         let cluster = self.clone();
         tokio::spawn(running.run_until_cancelled_owned(async move {
@@ -161,6 +161,11 @@ impl Cluster {
 
     pub fn top_level(&self) -> usize {
         self.location.top_level()
+    }
+
+    /// The counts in `hits`, up to the top level.
+    pub fn hits_by_level(&self) -> impl Iterator<Item = u64> {
+        self.hits[..self.top_level()].iter().map(|hits| hits.load(Relaxed))
     }
 
     pub fn distance(&self, peer: &Peer) -> Duration {

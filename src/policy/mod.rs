@@ -4,6 +4,7 @@
 //! proxy and the simulator run the very same code.
 
 mod bag;
+mod cache;
 mod catalog;
 mod heap;
 mod history;
@@ -12,6 +13,7 @@ mod list;
 mod page;
 mod rent;
 mod segmented;
+mod shadow;
 
 mod fifo;
 mod fwf;
@@ -26,13 +28,15 @@ mod search_pages;
 
 use std::time::Duration;
 
+pub(crate) use cache::{Cache, SparseCache};
 pub use catalog::{Catalog, Setup};
 pub(crate) use ledger::{Handle, Ledger};
 pub(crate) use lru::Lru;
 pub(crate) use marking::Marking;
 pub use page::Page;
-pub(crate) use search_pages::STEP as SEARCH_STEP;
+pub(crate) use search_pages::{STEP as SEARCH_STEP, poisson};
 pub(crate) use segmented::Segmented;
+pub(crate) use shadow::{Differences, Shadows};
 
 /// Decides which objects leave a full cache.
 ///
@@ -101,7 +105,7 @@ pub struct Object {
 
 impl Object {
     /// Describes an object, bringing `size` and `cost` into their ranges.
-    pub fn new(key: u64, size: u64, cost: f64) -> Self {
+    pub(crate) fn new(key: u64, size: u64, cost: f64) -> Self {
         let cost = if cost.is_finite() { cost.max(0.0) } else { 0.0 };
         Self { key, size: size.max(1), cost, page: None, level: 0 }
     }
@@ -133,7 +137,7 @@ impl Shortage<'_> {
 
 /// What a miss is taken to cost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum CostModel {
+pub(crate) enum CostModel {
     /// The time the origin took.
     Latency,
     /// One for every fetch.
@@ -143,7 +147,7 @@ pub enum CostModel {
 }
 
 impl CostModel {
-    pub(crate) fn cost(self, latency: f64, size: u64) -> f64 {
+    pub fn cost(self, latency: f64, size: u64) -> f64 {
         match self {
             Self::Latency => latency,
             Self::Requests => 1.0,

@@ -11,7 +11,7 @@
 //! ```
 
 mod algorithm;
-mod cache;
+mod builder;
 mod cluster;
 mod experiment;
 mod generate;
@@ -20,7 +20,6 @@ mod read;
 mod reorder;
 mod report;
 mod score;
-mod shadow;
 mod timed;
 mod trace;
 
@@ -29,13 +28,10 @@ mod theorems;
 
 pub(crate) use cluster::{ClusterExperiment, ClusterRow, SCHEMES};
 pub(crate) use experiment::{Capacity, Experiment};
-#[cfg(test)]
-pub(crate) use generate::poisson;
 #[cfg(fuzzing)]
 pub(crate) use read::exercise_reader;
 pub(crate) use report::{Format, plot, render, render_cluster};
 pub use score::Score;
-pub(crate) use shadow::{Differences, Shadows};
 pub(crate) use timed::Timing;
 pub use trace::Trace;
 

@@ -45,7 +45,8 @@ fn every_format_with_fetch_times_gives_the_same_result() {
     let squid = lines(|at, object, size, cost| {
         let (elapsed, result) = if at == 2 { (0, "TCP_MEM_HIT") } else { (cost, "TCP_MISS") };
         format!(
-            "17000000{at}0.123 {elapsed:6} 10.0.0.1 {result}/200 {size} GET http://a/{object} - HIER_DIRECT/192.0.2.1 text/html"
+            "17000000{at}0.123 {elapsed:6} 10.0.0.1 {result}/200 {size} GET http://a/{object} - \
+             HIER_DIRECT/192.0.2.1 text/html"
         )
     }) + "1700000099.000 5 10.0.0.1 TCP_TUNNEL/200 9 CONNECT a:443 - HIER_DIRECT/192.0.2.1 -\n";
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
@@ -115,6 +116,37 @@ fn thousands_may_be_grouped_in_the_way_of_the_files_locale() {
     for content in ["key;size\na;1.000\nb;1 500\nc;2.000,0", "key,size\na,\"1,000\"\nb,1500.00\nc,2e3"] {
         let trace = file(content);
         assert_eq!(rows(&format!("{} --policy lru --size 100%", trace.path().display()))[0]["size_bytes"], 4500);
+    }
+}
+
+/// `a` is asked for twice at the cost given first, and then `b` once at the other.
+fn two_costs(delimiter: &str, a: &str, b: &str) -> String {
+    format!("key;size;cost\na;1;{a}\na;1;{a}\nb;1;{b}").replace(';', delimiter)
+}
+
+#[test]
+fn the_other_costs_decide_whether_a_point_marks_thousands() {
+    for (delimiter, a, b) in [
+        (";", "1.000", "2000,0"),
+        (";", "1.000", "2.000,0"),
+        (";", "1.000.000", "2000000,0"),
+        (";", "1.000", "2.0"),
+        (";", "0.500", "1.000"),
+        (",", "1.000", "2"),
+        ("\t", "1.000", "2"),
+    ] {
+        let (result, notes) = replay(two_costs(delimiter, a, b));
+        assert!(result == "3 2 0.250" && !notes.contains("bad line"), "{a} beside {b}: {result}: {notes}");
+    }
+}
+
+#[test]
+fn a_cost_that_could_be_one_or_a_thousand_is_refused() {
+    let disagreeing = two_costs(";", "1.000", "2,5") + "\nc;1;2.5";
+    for content in [two_costs(";", "1.000", "40"), two_costs(";", "1.000", "2,000"), disagreeing] {
+        let trace = file(content);
+        let said = complaint(tenure(&["simulate"]).arg(trace.path()));
+        assert!(said.contains("the cost 1.000 in line 2 is ambiguous; write such costs as 1000 or 1,000"), "{said}");
     }
 }
 

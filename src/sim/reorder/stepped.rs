@@ -3,9 +3,8 @@
 //! could gain the most.
 
 use super::Arrivals;
-use crate::policy::{Lru, Marking, Policy};
+use crate::policy::{Cache, Lru, Marking, Policy};
 use crate::sim::algorithm::Run;
-use crate::sim::cache::Cache;
 use crate::sim::score::Misses;
 use crate::sim::trace::Request;
 
@@ -103,7 +102,6 @@ fn serve_in_protected_blocks<P: Policy>(
         });
         let length = fitting.count().max(1);
         let block = take(&mut part, length);
-
         let mut handles: Vec<_> = block.iter().filter_map(|request| cache.pin(request.object)).collect();
         for request in block {
             if !run.serve(cache, request, misses) {
