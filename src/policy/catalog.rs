@@ -58,7 +58,7 @@ impl Default for Catalog {
 impl Catalog {
     /// Adds a policy, in place of any other of that name.
     pub fn with<P: Policy + 'static>(mut self, name: &str, make: impl Fn(&Setup) -> P + Send + Sync + 'static) -> Self {
-        self.0.retain(|(known, _)| known != name);
+        self.0.retain(|(known, _)| !known.eq_ignore_ascii_case(name));
         self.0.push((name.to_owned(), Arc::new(move |setup| Box::new(make(setup)))));
         self
     }

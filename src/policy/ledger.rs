@@ -97,7 +97,7 @@ impl<T, P: Policy + ?Sized> Ledger<T, P> {
     }
 
     /// The residents in slot order, from slot number `first` on.
-    pub fn from(&self, first: usize) -> impl Iterator<Item = (Handle, &T)> {
+    pub fn starting_at(&self, first: usize) -> impl Iterator<Item = (Handle, &T)> {
         self.entries.iter().enumerate().skip(first).filter_map(|(at, entry)| {
             Some((Handle { slot: Slot(at as u32), generation: entry.generation }, entry.value.as_ref()?))
         })

@@ -55,6 +55,11 @@ impl Charge {
         Self { budget: self.budget.clone(), bytes }
     }
 
+    /// Gives `bytes` of it back.
+    pub fn release(&mut self, bytes: u64) {
+        drop(self.split(bytes));
+    }
+
     pub fn absorb(&mut self, mut other: Self) {
         self.bytes += std::mem::take(&mut other.bytes);
     }

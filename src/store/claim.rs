@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use dashmap::Entry;
 
+use super::budget::Charge;
 use super::disk::Draft;
 use super::flight::Airborne;
 use super::uncacheable::Mark;
@@ -98,14 +99,14 @@ impl Claim {
         {
             disk.redescribe(stale, description.clone());
         }
-        if charge.is_some() {
-            residents.redescribe(stale, description.clone(), charge);
+        if let Some(room) = charge {
+            residents.redescribe(stale, description.clone(), room);
         }
         self.land(Landing::Shared(Arc::new(stale.with_description(description))));
     }
 
-    /// Stores a complete object, unless it was purged on its way.
-    pub(super) fn commit(&self, object: Object) {
+    /// Stores a complete object, unless it was purged on its way. `room` is for all but its body.
+    pub(super) fn commit(&self, object: Object, room: Charge) {
         let Store { memory, disk, appraiser, uncacheable, .. } = &*self.store;
         let appraisal = appraiser.appraise(&object.key, &object.description, object.bytes(), object.fetch_time());
         let mut residents = memory.lock();
@@ -118,7 +119,7 @@ impl Claim {
         if self.stale.is_none() {
             residents.observe(&object, object.arrived());
         }
-        let Some(stored) = residents.insert(object, &appraisal, self.stale.as_deref()) else { return };
+        let Some(stored) = residents.insert(object, room, &appraisal, self.stale.as_deref()) else { return };
         stored.handle.into_iter().cycle().take(followers as usize).for_each(|handle| residents.hit(handle));
         if let Some(disk) = disk {
             disk.store(stored, self.stale.as_deref());

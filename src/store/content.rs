@@ -8,8 +8,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
+use super::block::BLOCK;
 use super::disk::BodyFile;
-use super::growing::{BLOCK, Follower, Growing, Piece};
+use super::growing::{Follower, Growing, Piece};
 use crate::failure::Failure;
 
 #[derive(Clone, Debug)]

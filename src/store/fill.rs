@@ -13,10 +13,11 @@ use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
 
+use super::block::BLOCK;
 use super::budget::Charge;
 use super::content::Content;
 use super::disk::Draft;
-use super::growing::{BLOCK, Growing, footprint};
+use super::growing::{Growing, footprint};
 use super::{Claim, Description, Landing, Object, Reader};
 use crate::failure::{Cause, Failure};
 use crate::policy;
@@ -125,9 +126,7 @@ impl Fill {
         let Object { key, serial, description, .. } = &*self.object;
         let object = Object::new(key.clone(), *serial, description.clone(), content, took);
         match std::mem::replace(&mut self.destination, Destination::Nowhere) {
-            Destination::Memory => {
-                self.claim.commit(Object { charge: Some(self.credit.split(description.bytes(key))).into(), ..object })
-            }
+            Destination::Memory => self.claim.commit(object, self.credit.split(description.bytes(key))),
             Destination::Disk(draft) => self.claim.commit_to_disk(object, self.written, *draft).await,
             Destination::Nowhere => _ = self.claim.settle(took),
         }
@@ -222,7 +221,7 @@ impl Fill {
 impl Drop for Fill {
     fn drop(&mut self) {
         self.release_unsized();
-        self.growing.end(|| Err(Cause::ConnectionClosed.because("the fetch was given up")));
+        self.growing.end(|| Err(Failure::given_up()));
     }
 }
 

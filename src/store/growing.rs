@@ -13,30 +13,11 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use slab::Slab;
 
+use super::block::{BLOCK, Buffer};
 use super::budget::Charge;
 use super::content::Content;
 use super::disk::BodyFile;
 use crate::failure::{Cause, Failure};
-
-pub(super) const BLOCK: u64 = 256 << 10;
-
-struct Block {
-    data: Box<[u8]>,
-    _charge: Charge,
-}
-
-impl AsRef<[u8]> for Block {
-    fn as_ref(&self) -> &[u8] {
-        &self.data
-    }
-}
-
-/// A block that takes its charge from `credit`, and gives it back when its last slice is dropped.
-pub(super) fn charged(data: Vec<u8>, credit: &mut Charge) -> Bytes {
-    // Shrinking in place would leave the allocator holding the larger size.
-    let data: Box<[u8]> = if data.len() == data.capacity() { data.into() } else { data[..].into() };
-    Bytes::from_owner(Block { _charge: credit.split(data.len() as u64), data })
-}
 
 pub(super) enum Piece {
     /// As far as one block goes.
@@ -59,7 +40,7 @@ struct State {
     discarded: u64,
     /// The file that holds the first of them, and how many.
     spill: Option<(Arc<BodyFile>, u64)>,
-    tail: Vec<u8>,
+    tail: Buffer,
     written: u64,
     /// What followers may read. The last bytes are held back until the body is in the store, so
     /// that a client who has them all finds it there.
@@ -90,7 +71,7 @@ impl State {
     }
 
     fn seal_tail(&mut self, credit: &mut Charge) {
-        self.blocks.push_back(charged(std::mem::take(&mut self.tail), credit));
+        self.blocks.push_back(std::mem::take(&mut self.tail).seal(credit));
     }
 }
 
@@ -133,8 +114,7 @@ impl Growing {
                 Some(length) => length.saturating_sub(state.written - held as u64).min(BLOCK) as usize,
                 None => filled.next_power_of_two(),
             };
-            state.tail.reserve_exact(capacity.max(filled) - held);
-            state.tail.extend_from_slice(piece);
+            state.tail.extend(piece, capacity);
             state.written += piece.len() as u64;
             if filled as u64 == BLOCK {
                 state.seal_tail(credit);

@@ -1,5 +1,6 @@
 //! Hits on their way to the policy. Each thread notes its own, so a hit takes no shared lock.
 
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -17,12 +18,19 @@ const LIMIT: usize = 64 * BATCH;
 struct Buffer(Mutex<Vec<(Duration, Handle)>>);
 
 #[derive(Default)]
-pub(super) struct Hits(ThreadLocal<Buffer>);
+pub(super) struct Hits {
+    buffers: ThreadLocal<Buffer>,
+    /// Spares a run of misses the visit to every thread's buffer.
+    any: AtomicBool,
+}
 
 impl Hits {
     /// Returns whether it is time to drain.
     pub fn note(&self, handle: Handle, now: Duration) -> bool {
-        let mut hits = self.0.get_or_default().0.lock();
+        let mut hits = self.buffers.get_or_default().0.lock();
+        if hits.is_empty() {
+            self.any.store(true, SeqCst);
+        }
         if hits.len() < LIMIT {
             hits.push((now, handle));
         }
@@ -31,7 +39,10 @@ impl Hits {
 
     /// Moves every thread's hits into `all`, oldest first.
     pub fn drain_into(&self, all: &mut Vec<(Duration, Handle)>) {
-        for buffer in &self.0 {
+        if !self.any.swap(false, SeqCst) {
+            return;
+        }
+        for buffer in &self.buffers {
             all.append(&mut buffer.0.lock());
         }
         all.sort_by_key(|&(time, _)| time);

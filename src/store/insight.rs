@@ -23,7 +23,7 @@ impl Insight {
 
     /// A request for a storable object that takes `bytes`.
     pub fn request(&mut self, object: &Object, bytes: impl FnOnce() -> u64, now: Duration) {
-        if let Some((_, shadows)) = self.shadows.as_mut().filter(|(_, shadows)| shadows.follows(object.key_hash)) {
+        if let Some((_, shadows)) = self.shadows.as_mut().filter(|(_, shadows)| shadows.follows(object.key_hash())) {
             let appraisal = self.appraiser.appraise(&object.key, &object.description, bytes(), object.fetch_time());
             shadows.request(&appraisal, object.fetch_time(), now);
         }

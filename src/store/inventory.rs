@@ -80,7 +80,7 @@ impl Store {
                 let batch: Vec<_> = self
                     .memory
                     .lock()
-                    .from(first)
+                    .starting_at(first)
                     .take(MOST_EXAMINED + 1)
                     .map(|(at, object)| (at, object.clone()))
                     .collect();

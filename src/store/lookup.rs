@@ -29,7 +29,7 @@ impl Query<'_> {
             // What an anonymous client was told may not be what this one would be.
             && (!self.demands.authorized || description.freshness.shareable)
             && !(description.freshness.anonymous_only && (self.demands.has_cookies || self.demands.authorized))
-&& description.variant.matches(self.headers)
+            && description.variant.matches(self.headers)
     }
 
     pub fn accepts(&self, object: &Object) -> bool {

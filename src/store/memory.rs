@@ -39,6 +39,8 @@ pub(super) struct Memory {
 
 struct Books {
     shelf: Shelf<Arc<Object>>,
+    /// Covers the residents, all but their bodies, whose blocks carry their own.
+    heads: Charge,
     drained_hits: Vec<(Duration, Handle)>,
     insight: Insight,
 }
@@ -57,7 +59,12 @@ impl Memory {
         Self {
             index: Index::default(),
             _side_tables: budget.try_take(side_tables.min(budget.capacity())),
-            books: Mutex::new(Books { shelf: Shelf::new(policy, clock.clone()), drained_hits: Vec::new(), insight }),
+            books: Mutex::new(Books {
+                shelf: Shelf::new(policy, clock.clone()),
+                heads: budget.nothing(),
+                drained_hits: Vec::new(),
+                insight,
+            }),
             hits: Hits::default(),
             eviction_listener: OnceLock::new(),
             budget,
@@ -102,7 +109,9 @@ impl Memory {
     /// Takes room for `newcomer`, evicting if need be.
     pub fn reserve(&self, bytes: u64, newcomer: &policy::Object) -> Result<Charge, Refusal> {
         self.take_free(bytes).map(Ok).unwrap_or_else(|| {
-            self.lock().books.shelf.make_room(&self.budget, bytes, newcomer, |_, leaver, why| {
+            let Books { shelf, heads, .. } = &mut *self.lock().books;
+            shelf.make_room(&self.budget, bytes, newcomer, |_, leaver, why| {
+                heads.release(leaver.head_bytes());
                 self.unindex(&leaver);
                 if let Some(listener) = self.eviction_listener.get()
                     && why == Departure::Evicted
@@ -140,10 +149,11 @@ pub(super) struct Residents<'a> {
 
 impl Residents<'_> {
     /// Stores `object` in place of `replaced` and of the variants that it would hide. `None` if a
-    /// response that was asked for later has come first.
+    /// response that was asked for later has come first. `room` is for all but its body.
     pub fn insert(
         &mut self,
         mut object: Object,
+        room: Charge,
         appraisal: &policy::Object,
         replaced: Option<&Object>,
     ) -> Option<Arc<Object>> {
@@ -158,9 +168,8 @@ impl Residents<'_> {
         };
         let mut leaving: Variants = others.drain_filter(is_hidden).collect();
         leaving.extend(others.drain(others.len().min(self.memory.max_variants - 1)..));
-        for handle in leaving.iter().filter_map(|other| other.handle) {
-            self.books.shelf.remove(handle);
-        }
+        leaving.iter().for_each(|other| drop(self.unshelve(other)));
+        self.books.heads.absorb(room);
         self.books.shelf.insert(appraisal, |handle| {
             object.handle = Some(handle);
             others.insert(0, Arc::new(object));
@@ -173,12 +182,19 @@ impl Residents<'_> {
     }
 
     /// Gives a resident a new description around the same body. The policy sees no change.
-    pub fn redescribe(&mut self, resident: &Object, description: Description, charge: Option<Charge>) {
-        let Some(handle) = resident.handle.filter(|&handle| self.books.shelf.ledger.get(handle).is_some()) else {
-            return;
-        };
-        let object =
-            Arc::new(Object { handle: Some(handle), charge: charge.into(), ..resident.with_description(description) });
+    pub fn redescribe(&mut self, resident: &Object, description: Description, room: Charge) {
+        if let Some(earlier_bytes) =
+            resident.handle.and_then(|handle| self.get(handle)).map(|current| current.head_bytes())
+        {
+            self.books.heads.absorb(room);
+            self.books.heads.release(earlier_bytes);
+            self.replace(resident, description);
+        }
+    }
+
+    fn replace(&mut self, resident: &Object, description: Description) {
+        let Some(handle) = resident.handle else { return };
+        let object = Arc::new(Object { handle: Some(handle), ..resident.with_description(description) });
         self.books.shelf.replace(handle, object.bytes(), object.clone());
         let mut variants = self.memory.variants(&object.key);
         variants.iter_mut().filter(|other| other.handle == object.handle).for_each(|other| *other = object.clone());
@@ -186,9 +202,13 @@ impl Residents<'_> {
     }
 
     pub fn remove(&mut self, object: &Object) {
-        if let Some(resident) = object.handle.and_then(|handle| self.books.shelf.remove(handle)) {
+        if let Some(resident) = self.unshelve(object) {
             self.memory.unindex(&resident);
         }
+    }
+
+    fn unshelve(&mut self, object: &Object) -> Option<Arc<Object>> {
+        self.books.shelf.remove(object.handle?).inspect(|resident| self.books.heads.release(resident.head_bytes()))
     }
 
     /// Removes what `purge` covers, or for a soft one makes it stale. Returns how many there were.
@@ -200,7 +220,7 @@ impl Residents<'_> {
             keys.iter().flat_map(|key| self.memory.variants(key)).collect()
         } else {
             ledger
-                .from(0)
+                .starting_at(0)
                 .map(|(_, object)| object)
                 .filter(|object| purge.target.covers_key(&object.key))
                 .cloned()
@@ -209,7 +229,7 @@ impl Residents<'_> {
         let now = self.memory.clock.timestamp();
         for object in &covered {
             if purge.soft {
-                self.redescribe(object, object.description.expired(now), object.charge.lock().take());
+                self.replace(object, object.description.expired(now));
             } else {
                 self.remove(object);
             }
@@ -218,17 +238,13 @@ impl Residents<'_> {
     }
 
     /// The residents from slot number `first` on, each with its own.
-    pub fn from(&self, first: usize) -> impl Iterator<Item = (usize, &Arc<Object>)> {
-        self.books.shelf.ledger.from(first).map(|(handle, object)| (handle.index(), object))
+    pub fn starting_at(&self, first: usize) -> impl Iterator<Item = (usize, &Arc<Object>)> {
+        self.books.shelf.ledger.starting_at(first).map(|(handle, object)| (handle.index(), object))
     }
 
     /// Tells the shadow caches of a request that was no hit in memory, for a body of `length` bytes.
     pub fn observe(&mut self, object: &Object, length: u64) {
-        self.books.insight.request(
-            object,
-            || object.description.bytes(&object.key) + length,
-            self.memory.clock.uptime(),
-        );
+        self.books.insight.request(object, || object.head_bytes() + length, self.memory.clock.uptime());
     }
 
     pub fn insight(&self) -> &Insight {
@@ -253,10 +269,10 @@ impl Residents<'_> {
     }
 
     fn apply_hits(&mut self) {
-        let Books { shelf, drained_hits, insight } = &mut *self.books;
+        let Books { shelf, drained_hits, insight, .. } = &mut *self.books;
         self.memory.hits.drain_into(drained_hits);
         if let Some(disk) = self.memory.disk.as_ref().filter(|_| !drained_hits.is_empty()) {
-            disk.touch(drained_hits.iter().filter_map(|&(_, handle)| Some(shelf.ledger.get(handle)?.key_hash)));
+            disk.touch(drained_hits.iter().filter_map(|&(_, handle)| Some(shelf.ledger.get(handle)?.key_hash())));
         }
         for (time, handle) in drained_hits.drain(..) {
             shelf.ledger.hit(handle, time);

@@ -1,12 +1,13 @@
 //! The byte-bounded store: what is held, what is on its way, and who may have which.
 //!
 //! Invariants:
-//! - Every stored or arriving byte is covered by a [`budget::Charge`] until its last reader is done.
+//! - Every stored or arriving byte is covered by a [`budget::Charge`], a body's until its last reader is done.
 //! - The index changes only while the ledger is locked, so the two always agree.
 //! - Locks are taken in the order ledger, flights, index, and the disk tier's last. A hit in memory
 //!   waits for none of them but the index's.
 
 mod appraiser;
+mod block;
 mod budget;
 mod claim;
 mod content;
@@ -22,6 +23,7 @@ mod inventory;
 mod lookup;
 mod memory;
 mod object;
+mod pages;
 mod parcel;
 mod purge;
 mod recall;

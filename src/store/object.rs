@@ -7,12 +7,10 @@ use std::time::Duration;
 use bytes::{Buf, BufMut};
 use http::header::{CONTENT_LENGTH, ETAG, LAST_MODIFIED};
 use http::{HeaderMap, StatusCode};
-use parking_lot::Mutex;
 use thin_vec::ThinVec;
 
 use super::Key;
 use super::appraiser::hash_key;
-use super::budget::Charge;
 use super::content::{Content, Reader};
 use super::head::PackedHead;
 use super::shelf::Shelved;
@@ -24,7 +22,7 @@ use crate::semantics::{Freshness, Variant, tags};
 
 /// Memory that an object takes beyond its key, head and body: this struct, its entries in the index
 /// and the ledger, the policy's state, and the owner of its first block.
-const OVERHEAD: u64 = 544;
+const OVERHEAD: u64 = 400;
 
 /// A tag in this list, and in the index of tags.
 const TAG_OVERHEAD: usize = 40;
@@ -117,7 +115,6 @@ impl Description {
 pub(crate) struct Object {
     pub description: Description,
     pub(super) key: Key,
-    pub(super) key_hash: u64,
     /// Counted when the policy hears of them.
     pub(super) hits: AtomicU32,
     pub(super) content: Content,
@@ -126,30 +123,22 @@ pub(crate) struct Object {
     pub(super) serial: u64,
     /// Set if it was made to be resident.
     pub(super) handle: Option<Handle>,
-    /// Covers all but the body, whose blocks carry their own.
-    pub(super) charge: Mutex<Option<Charge>>,
 }
 
 impl Object {
     pub(super) fn new(key: Key, serial: u64, description: Description, content: Content, fetch_time: Duration) -> Self {
         let fetch_micros = fetch_time.as_micros().try_into().unwrap_or(u32::MAX);
-        Self {
-            description,
-            key_hash: hash_key(&key),
-            hits: AtomicU32::new(0),
-            key,
-            content,
-            fetch_micros,
-            serial,
-            handle: None,
-            charge: Mutex::default(),
-        }
+        Self { description, hits: AtomicU32::new(0), key, content, fetch_micros, serial, handle: None }
     }
 
     /// The same body and identity, and not resident.
     pub(super) fn with_description(&self, description: Description) -> Self {
         let copy = Self::new(self.key.clone(), self.serial, description, self.content.clone(), self.fetch_time());
         Self { hits: self.hits().into(), ..copy }
+    }
+
+    pub(super) fn key_hash(&self) -> u64 {
+        hash_key(&self.key)
     }
 
     pub(super) fn hits(&self) -> u32 {
@@ -193,7 +182,12 @@ impl Object {
 
     /// What it takes from the budget.
     pub(super) fn bytes(&self) -> u64 {
-        self.description.bytes(&self.key) + self.content.arrived()
+        self.head_bytes() + self.content.arrived()
+    }
+
+    /// The part of that which is not the body.
+    pub(super) fn head_bytes(&self) -> u64 {
+        self.description.bytes(&self.key)
     }
 }
 

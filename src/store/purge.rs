@@ -42,15 +42,24 @@ pub(crate) struct Purged {
     pub local_only: Option<bool>,
 }
 
+impl Purged {
+    pub fn include(&mut self, other: &Self) {
+        self.memory += other.memory;
+        self.disk += other.disk;
+        self.sweeping |= other.sweeping;
+        self.local_only = self.local_only.max(other.local_only);
+    }
+}
+
 impl Target {
     pub fn of(url: &Url) -> Self {
-        Self::Url([url.authority(), url.path_and_query()].concat())
+        Self::Url(url.place().into())
     }
 
     /// A URL or a path as a person gives it, in the form that `Url` and `Prefix` hold.
     pub fn pattern(text: &str) -> Result<String, String> {
         match Url::parse(text) {
-            Some(url) => Ok([url.authority(), url.path_and_query()].concat()),
+            Some(url) => Ok(url.place().into()),
             None if text.starts_with('/') => Ok(text.into()),
             None => Err(format!("{text:?} is neither an http or https URL nor a path")),
         }

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use super::block::{BLOCK, Buffer};
 use super::content::Content;
-use super::growing::{BLOCK, charged};
 use super::{Claim, Object, Query, Store};
 use crate::telemetry::Count;
 
@@ -22,7 +22,7 @@ impl Recalled {
 impl Store {
     /// It becomes resident if the policy will have it. Otherwise its body is read from the file.
     pub async fn recall(self: &Arc<Self>, query: &Query<'_>) -> Option<Recalled> {
-        let disk = self.disk.as_ref().filter(|disk| disk.may_hold(query.key) && self.find(query).is_none())?;
+        let disk = self.disk.as_ref().filter(|_| self.find(query).is_none())?;
         let entry = self.flights.entry(query.key);
         // One copy in memory is enough, however many ask at once.
         let is_first = matches!(entry, dashmap::Entry::Vacant(_));
@@ -40,15 +40,16 @@ impl Store {
             None if length > BLOCK => Arc::new(on_disk),
             room => {
                 let (has_room, mut credit) = (room.is_some(), room.unwrap_or_else(|| self.memory.no_charge()));
-                let blocks = file.read_all().await.ok()?.into_iter().map(|block| charged(block, &mut credit));
-                let whole = Object { content: Content::of(blocks), ..on_disk };
+                let seal =
+                    |block: Vec<u8>| if has_room { Buffer::copy_of(&block).seal(&mut credit) } else { block.into() };
+                let whole =
+                    Object { content: Content::of(file.read_all().await.ok()?.into_iter().map(seal)), ..on_disk };
                 let mut residents =
                     has_room.then(|| self.memory.lock()).filter(|_| !watch.flight.is_void_for(&whole.description));
-                let resident =
-                    || Object { charge: Some(credit).into(), ..whole.with_description(whole.description.clone()) };
+                let copy = || whole.with_description(whole.description.clone());
                 residents
                     .as_mut()
-                    .and_then(|residents| residents.insert(resident(), &appraisal, None))
+                    .and_then(|residents| residents.insert(copy(), credit, &appraisal, None))
                     .unwrap_or_else(|| Arc::new(whole))
             }
         };

@@ -192,7 +192,8 @@ proptest! {
             whole.sort_by_key(|object| object.serial);
             whole.dedup_by_key(|object| object.serial);
             let reserved = arriving.iter().filter_map(|arrival| Some(arrival.reader.remaining()? + arrival.received as u64));
-            let in_use = whole.iter().map(|object| object.bytes()).chain(reserved).sum::<u64>();
+            let heads = (0..40).filter_map(find).map(|object| object.head_bytes());
+            let in_use = whole.iter().map(|object| object.arrived()).chain(heads).chain(reserved).sum::<u64>();
             prop_assert!(empty + in_use <= store.memory.usage().bytes && store.memory.usage().bytes <= BUDGET);
         }
         drop((arriving, held));

@@ -138,6 +138,8 @@ impl Policy for Contrary {
 fn a_policy_from_outside_the_crate_steers_the_server_and_the_simulator() {
     let policies = Catalog::default().with("contrary", |_| Contrary::default());
     let cycle = tenure::sim::Trace::load("generate:cycle,k=4,requests=100").unwrap();
+    let replaced = Catalog::default().with("LRU", |_| Contrary::default());
+    assert_eq!(cycle.replay(&replaced, "lru", 4).unwrap().misses, 43, "a name is replaced in any letter case");
     assert_eq!(["lru", "contrary"].map(|name| cycle.replay(&policies, name, 4).unwrap().misses), [100, 43]);
 
     let origin = Origin::new();

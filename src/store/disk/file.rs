@@ -13,7 +13,7 @@ use super::Disk;
 use super::directory::Name;
 use super::format::{PRELUDE, Record};
 use crate::failure::{Cause, Failure};
-use crate::store::growing::BLOCK;
+use crate::store::block::BLOCK;
 
 /// Most records fit in this much.
 const FIRST_LOOK: u64 = 2048;

@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::{Buf, BufMut};
 
 use crate::codec::{get_text, put_text};
-use crate::store::growing::BLOCK;
+use crate::store::block::BLOCK;
 use crate::store::{Description, Object};
 
 pub(super) const VERSION: u32 = 1;

@@ -30,7 +30,7 @@ pub(super) struct Identity {
 
 impl Identity {
     pub fn of(object: &Object) -> Self {
-        Self { key: object.key_hash, variant: fingerprint(&object.description.variant), serial: object.serial }
+        Self { key: object.key_hash(), variant: fingerprint(&object.description.variant), serial: object.serial }
     }
 }
 

@@ -62,7 +62,7 @@ impl Disk {
             .lock()
             .shelf
             .ledger
-            .from(first)
+            .starting_at(first)
             .take(count)
             .map(|(handle, entry)| (handle.index(), entry.name()))
             .collect()

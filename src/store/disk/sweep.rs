@@ -45,7 +45,7 @@ impl Keeper {
             Some(suspects) => suspects.split_off(suspects.len().saturating_sub(STRIDE)),
             None => {
                 let index = self.state.index.lock();
-                let stride = index.shelf.ledger.from(sweep.position).take(STRIDE);
+                let stride = index.shelf.ledger.starting_at(sweep.position).take(STRIDE);
                 stride
                     .inspect(|(handle, _)| sweep.position = handle.index() + 1)
                     .map(|(_, entry)| entry.name())
