@@ -18,7 +18,7 @@ enum Source {
 
 impl Clock {
     /// The operating system's clock.
-    pub fn system() -> Self {
+    pub(crate) fn system() -> Self {
         Self(Source::System { started: Instant::now() })
     }
 
@@ -35,7 +35,7 @@ impl Clock {
     }
 
     /// The time of day. Unlike [`uptime`](Self::uptime), it runs on while the machine sleeps.
-    pub fn now(&self) -> SystemTime {
+    pub(crate) fn now(&self) -> SystemTime {
         match &self.0 {
             Source::System { .. } => SystemTime::now(),
             Source::Manual { started, .. } => *started + self.uptime(),
@@ -43,7 +43,7 @@ impl Clock {
     }
 
     /// Time since the clock was made. It never goes back.
-    pub fn uptime(&self) -> Duration {
+    pub(crate) fn uptime(&self) -> Duration {
         match &self.0 {
             Source::System { started } => started.elapsed(),
             Source::Manual { micros, .. } => Duration::from_micros(micros.load(Ordering::SeqCst)),

@@ -90,6 +90,16 @@ pub(crate) struct Failure {
     message: Arc<str>,
 }
 
+impl Failure {
+    pub fn given_up() -> Self {
+        Cause::ConnectionClosed.because("the fetch was given up")
+    }
+
+    pub fn unreadable() -> Self {
+        Cause::NotCached.because("the stored answer can no longer be read")
+    }
+}
+
 /// The innermost source of an error, which is the one that says what happened.
 pub(crate) fn root_cause<'a>(error: &'a (dyn std::error::Error + 'static)) -> &'a (dyn std::error::Error + 'static) {
     std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error)

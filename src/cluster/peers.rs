@@ -71,7 +71,7 @@ impl Peer {
 
 impl Cluster {
     /// `None` if the peer has failed, and is now avoided.
-    pub async fn call(&self, peer: &Peer, errand: &Errand, headers: HeaderMap) -> Option<(Report, Answer)> {
+    pub async fn call(&self, peer: &Peer, errand: &Errand, headers: HeaderMap) -> Option<(Report, Box<Answer>)> {
         tokio::select! {
             outcome = self.exchange(peer, errand, headers) => outcome.inspect_err(|why| self.avoid(peer, why)).ok(),
             () = self.falls_silent(peer) => None,
@@ -147,23 +147,30 @@ impl Cluster {
         }
     }
 
-    async fn exchange(&self, peer: &Peer, errand: &Errand, mut headers: HeaderMap) -> Result<(Report, Answer), String> {
+    async fn exchange(
+        &self,
+        peer: &Peer,
+        errand: &Errand,
+        mut headers: HeaderMap,
+    ) -> Result<(Report, Box<Answer>), String> {
         headers.insert(HOST, value(peer.site.authority().to_owned()));
         headers.insert(ERRAND, value(self.seal.close(errand, SystemTime::now())));
-        let outbound = Outbound {
-            site: &peer.site,
-            reach: Reach::Operator,
-            method: Method::GET,
-            target: Uri::from_static("/"),
-            headers,
-            extensions: Extensions::new(),
-            lineage: Lineage::of(peer.site.as_str()),
-            waiters: None,
-            interim: None,
-            owner: None,
-            speculative: false,
+        let compose = || {
+            Ok(Outbound {
+                reach: Reach::Operator,
+                method: Method::GET,
+                target: Uri::from_static("/"),
+                headers: headers.clone(),
+                extensions: Extensions::new(),
+                lineage: Lineage::of(peer.site.as_str()),
+                waiters: None,
+                interim: None,
+                owner: None,
+                speculative: false,
+            })
         };
-        let mut answer = self.upstream.send(outbound, &mut None).await.map_err(|failure| failure.to_string())?;
+        let mut answer =
+            self.upstream.send(&peer.site, compose, &mut None).await.map_err(|failure| failure.to_string())?;
         match Report::take_from(&mut answer.head.headers) {
             Some(report) => Ok((report, answer)),
             // The client's own fields were too much for it, which is no fault of the peer.

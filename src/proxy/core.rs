@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::via::Pseudonym;
 use crate::clock::Clock;
 use crate::cluster::Cluster;
 use crate::store::{Purge, Purged, Store};
@@ -17,13 +18,12 @@ pub(crate) struct Core {
     pub cluster: Option<Arc<Cluster>>,
     pub clock: Clock,
     pub metrics: Arc<Metrics>,
-    /// Our name in `Via`. Each process has its own, so that a chain of proxies is not a loop.
-    pub(super) pseudonym: String,
+    pub(super) pseudonym: Pseudonym,
 }
 
 impl Core {
     pub fn new(store: Arc<Store>, cluster: Option<Arc<Cluster>>, clock: Clock, metrics: Arc<Metrics>) -> Self {
-        Self { store, cluster, clock, metrics, pseudonym: format!("tenure-{:08x}", fastrand::u32(..)) }
+        Self { store, cluster, clock, metrics, pseudonym: Pseudonym::new() }
     }
 }
 

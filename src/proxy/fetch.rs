@@ -12,7 +12,7 @@ use hyper::body::Body as _;
 use super::inbound::Inbound;
 use super::present::Whole;
 use super::{Proxy, Reply};
-use crate::failure::{Cause, Failure};
+use crate::failure::Failure;
 use crate::semantics::cache_status::{CacheStatus, Forward};
 use crate::semantics::fields::{ADDED_FIELDS, members};
 use crate::semantics::storable::{self, Exchange, Rules, Storable};
@@ -24,6 +24,14 @@ use crate::upstream::{Answer, OriginBody, Outbound};
 pub(super) enum Fetched {
     Stored(Stored),
     Unstored(Box<Answer>, Refusal),
+}
+
+/// What is expected of a fetch.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Prospect {
+    Storable,
+    /// The client's own conditions go to the origin, since a 304 is then the best outcome.
+    Unstorable,
 }
 
 /// An answer whose body is read from the store. Its head is whole: it is for the client that asked.
@@ -38,21 +46,21 @@ pub(super) struct Stored {
 }
 
 impl Proxy {
-    /// Unless `hopeful`, the client's own conditions go to the origin, since a 304 is then the best outcome.
     pub(super) async fn fetch(
         self: &Arc<Self>,
         request: &Inbound,
         mut claim: Claim,
-        hopeful: bool,
+        prospect: Prospect,
     ) -> Result<Fetched, Failure> {
+        let hopeful = prospect == Prospect::Storable;
         loop {
             let stored = claim
                 .stale()
                 .filter(|stale| stale.freshness().has_validator)
                 .map(|stale| (stale.clone(), stale.description.headers()));
-            let prepare = |outbound: &mut Outbound<'_>| {
+            let prepare = |outbound: &mut Outbound| {
                 outbound.waiters = Some(claim.flight().waiters.clone());
-                if hopeful {
+                if hopeful && (stored.is_some() || request.demands.has_copy) {
                     conditional::ask_about(&mut outbound.headers, stored.as_ref().map(|(_, headers)| headers));
                 }
             };
@@ -94,6 +102,7 @@ impl Proxy {
         let mut request = Inbound { method: Method::GET, interim: None, ..like.clone() };
         request.headers.remove(RANGE);
         request.headers.remove(IF_RANGE);
+        request.demands.has_range = false;
         // One such fetch is enough, however many clients insist on the origin's word.
         request.demands.no_cache = false;
         request.demands.max_age = None;
@@ -109,7 +118,7 @@ impl Proxy {
 
     fn spawn_fetch(self: &Arc<Self>, request: Inbound, claim: Claim) {
         let proxy = self.clone();
-        tokio::spawn(async move { drop(proxy.fetch(&request, claim, true).await) });
+        tokio::spawn(async move { drop(proxy.fetch(&request, claim, Prospect::Storable).await) });
     }
 
     fn describe(
@@ -135,9 +144,9 @@ impl Proxy {
     }
 
     /// Stores a full answer if it may be, and otherwise lets the waiters go.
-    pub(super) fn keep(self: &Arc<Self>, request: &Inbound, mut claim: Claim, answer: Answer) -> Fetched {
+    pub(super) fn keep(self: &Arc<Self>, request: &Inbound, mut claim: Claim, answer: Box<Answer>) -> Fetched {
         let (status, headers) = (answer.head.status, &answer.head.headers);
-        let part = range::carried(headers).filter(|_| status == StatusCode::PARTIAL_CONTENT);
+        let part = (status == StatusCode::PARTIAL_CONTENT).then(|| range::carried(headers)).flatten();
         // Players open with `bytes=0-`. After `If-Range`, a 206 may lack fields (RFC 9110 §15.3.7).
         let is_whole = part.as_ref().is_some_and(|(part, length)| {
             *part == (0..*length)
@@ -172,14 +181,14 @@ impl Proxy {
         if refusal == Refusal::Partial && part.is_some() {
             self.fetch_in_background(request, None);
         }
-        Fetched::Unstored(Box::new(answer), refusal)
+        Fetched::Unstored(answer, refusal)
     }
 
     fn fill(
         &self,
         request: &Inbound,
         claim: Claim,
-        mut answer: Answer,
+        mut answer: Box<Answer>,
         status: StatusCode,
         storable: &Storable,
     ) -> Fetched {
@@ -206,7 +215,7 @@ impl Proxy {
                 claim.discard_stale();
                 claim.remember(refusal);
                 answer.head.headers.extend(part.map(|part| (CONTENT_RANGE, part)));
-                Fetched::Unstored(Box::new(answer), refusal)
+                Fetched::Unstored(answer, refusal)
             }
         }
     }
@@ -244,7 +253,7 @@ impl Proxy {
                 Some(refusal)
             }
         };
-        let reader = stale.read().ok_or_else(|| Cause::NotCached.because("the stored answer can no longer be read"))?;
+        let reader = stale.read().ok_or_else(Failure::unreadable)?;
         let whole = Whole { status, headers, reader };
         Ok(Fetched::Stored(Stored {
             whole,

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, DATE, EXPECT, FORWARDED, HOST, TE, UPGRADE, VIA};
+use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, DATE, EXPECT, FORWARDED, HOST, TE, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, Version};
 use hyper::body::{Body as _, Incoming};
 use hyper::upgrade::OnUpgrade;
@@ -40,8 +40,8 @@ impl Proxy {
         &self,
         request: &Inbound,
         mut body: Option<Incoming>,
-        adjust: impl Fn(&mut Outbound<'_>),
-    ) -> Result<Answer, Failure> {
+        adjust: impl Fn(&mut Outbound),
+    ) -> Result<Box<Answer>, Failure> {
         let (sites, reach) = self.destinations(request);
         let mut order: SmallVec<[_; 2]> = sites.iter().collect();
         if order.len() > 1 {
@@ -49,9 +49,12 @@ impl Proxy {
         }
         let (had_body, mut order) = (body.is_some(), order.into_iter().peekable());
         while let Some(site) = order.next() {
-            let mut outbound = self.outbound(request, site, reach)?;
-            adjust(&mut outbound);
-            let outcome = self.upstream.send(outbound, &mut body).await;
+            let compose = || {
+                let mut outbound = self.outbound(request, site, reach)?;
+                adjust(&mut outbound);
+                Ok(outbound)
+            };
+            let outcome = self.upstream.send(site, compose, &mut body).await;
             let (has_failed, is_unsent) = match &outcome {
                 Ok(answer) => (matches!(answer.head.status.as_u16(), 502..=504), false),
                 Err(failure) => {
@@ -69,13 +72,13 @@ impl Proxy {
         Err(Cause::NoRoute.because("the route has no origin"))
     }
 
-    fn outbound<'a>(&self, request: &Inbound, site: &'a Url, reach: Reach) -> Result<Outbound<'a>, Failure> {
+    fn outbound(&self, request: &Inbound, site: &Url, reach: Reach) -> Result<Outbound, Failure> {
         let mut headers = HeaderMap::with_capacity(request.headers.len() + 8);
         headers.insert(HOST, value(self.host_for(request, site).to_owned()));
         for (name, value) in request.headers.iter().filter(|&(name, _)| name != HOST) {
             headers.append(name, value.clone());
         }
-        append_member(&mut headers, VIA, self.via(request.version));
+        self.pseudonym.add_to(&mut headers, request.version);
         if self.is_reverse {
             self.describe_client(request, &mut headers);
         }
@@ -97,7 +100,6 @@ impl Proxy {
         extensions.remove::<OnUpgrade>();
         let target = if request.about_the_server { "*" } else { request.url.path_and_query() };
         Ok(Outbound {
-            site,
             reach,
             method: request.method.clone(),
             target: Uri::try_from(target).map_err(|error| Cause::BadRequest.because(error))?,
@@ -106,7 +108,8 @@ impl Proxy {
             lineage: Lineage::of(request.url.as_str()),
             waiters: None,
             speculative: request.speculative,
-            owner: authenticates_connection(&request.headers).then_some(request.connection),
+            owner: (request.demands.authorized && authenticates_connection(&request.headers))
+                .then_some(request.connection),
             interim: request
                 .interim
                 .clone()
@@ -115,7 +118,7 @@ impl Proxy {
     }
 
     /// Leaves an answer with end-to-end fields only.
-    pub(super) fn received(&self, mut answer: Answer) -> Answer {
+    pub(super) fn received(&self, mut answer: Box<Answer>) -> Box<Answer> {
         let headers = &mut answer.head.headers;
         let protocol = answer.upgraded.as_ref().and_then(|_| headers.get(UPGRADE).cloned());
         hop_by_hop::strip(headers);
@@ -126,6 +129,7 @@ impl Proxy {
         // The length that was framed is the one to state, however the origin spelled it.
         match answer.body.size_hint().exact() {
             Some(0) => {}
+            Some(length) if headers.get_all(CONTENT_LENGTH).iter().eq([&itoa::Buffer::new().format(length)]) => {}
             Some(length) => drop(headers.insert(CONTENT_LENGTH, length.into())),
             None => drop(headers.remove(CONTENT_LENGTH)),
         }
@@ -133,7 +137,7 @@ impl Proxy {
         if date::field(headers, DATE).is_none() {
             headers.insert(DATE, date::format(answer.timing.received));
         }
-        append_member(headers, VIA, self.via(answer.head.version));
+        self.pseudonym.add_to(headers, answer.head.version);
         answer
     }
 
@@ -160,21 +164,20 @@ impl Proxy {
                 headers.remove(name);
             }
         }
-        append_member(headers, X_FORWARDED_FOR, value(request.client.to_string()));
+        append_member(headers, X_FORWARDED_FOR, value(address_text(request.client)));
         headers.insert(X_FORWARDED_HOST, value(request.url.authority().to_owned()));
         headers.insert(X_FORWARDED_PROTO, HeaderValue::from_static(request.url.scheme().name()));
         append_member(headers, SURROGATE_CAPABILITY, HeaderValue::from_static("tenure=\"Surrogate/1.0\""));
     }
+}
 
-    /// RFC 9110 §7.6.3
-    pub(super) fn via(&self, received: Version) -> HeaderValue {
-        let version = match received {
-            Version::HTTP_10 => "1.0 ",
-            Version::HTTP_2 => "2 ",
-            _ => "1.1 ",
-        };
-        value([version, &self.pseudonym].concat())
-    }
+fn address_text(address: IpAddr) -> String {
+    let IpAddr::V4(v4) = address else { return address.to_string() };
+    // The usual case, at a fraction of the cost of `Display`.
+    let mut text = String::with_capacity(16);
+    v4.octets().into_iter().for_each(|octet| text.extend([itoa::Buffer::new().format(octet), "."]));
+    text.pop();
+    text
 }
 
 /// NTLM and Negotiate log the connection in, not the request (RFC 4559 §6).

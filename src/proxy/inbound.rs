@@ -2,8 +2,8 @@
 
 use std::net::IpAddr;
 
-use http::header::{COOKIE, EXPECT, HOST, RANGE, TE, TRANSFER_ENCODING, VIA};
-use http::{Extensions, HeaderMap, HeaderValue, Method, Uri, Version, request};
+use http::header::{COOKIE, EXPECT, HOST, TE, TRANSFER_ENCODING, UPGRADE, VIA};
+use http::{Extensions, HeaderMap, HeaderValue, Method, StatusCode, Uri, Version, request};
 
 use super::forwarding::X_FORWARDED_PROTO;
 use super::interim::Exchange;
@@ -55,12 +55,17 @@ impl Inbound {
 
     /// RFC 9110 §14.2: only GET has ranges.
     pub fn is_ranged(&self) -> bool {
-        self.method == Method::GET && self.headers.contains_key(RANGE)
+        self.method == Method::GET && self.demands.has_range
+    }
+
+    /// Whether the client's own copy is the one described, so that 304 is the answer.
+    pub fn has_copy_of(&self, status: StatusCode, response: &HeaderMap) -> bool {
+        self.demands.has_copy && conditional::is_not_modified(&self.headers, status, response)
     }
 
     /// Whether a stored response answers it just as it is.
     pub fn is_plain(&self) -> bool {
-        !self.is_ranged() && !conditional::is_conditional(&self.headers)
+        !self.is_ranged() && !self.demands.has_copy
     }
 }
 
@@ -77,21 +82,25 @@ impl Proxy {
         named: Option<Url>,
     ) -> Result<Inbound, Failure> {
         let request::Parts { method, uri, version, mut headers, extensions, .. } = head;
-        if members(&headers, VIA).any(|hop| hop.ends_with(self.pseudonym.as_bytes())) {
-            return Err(Cause::Loop.because("this request has been through this proxy already"));
-        }
-        if members(&headers, TRANSFER_ENCODING)
-            .enumerate()
-            .any(|(at, coding)| at > 0 || !coding.eq_ignore_ascii_case(b"chunked"))
-        {
-            return Err(Cause::UnsupportedCoding.because("a request's only transfer coding must be chunked"));
-        }
-        if members(&headers, EXPECT).any(|expectation| !expectation.eq_ignore_ascii_case(b"100-continue")) {
-            return Err(Cause::ExpectationFailed.because("the only expectation understood is 100-continue"));
+        let (mut upgrade, mut takes_trailers) = (None, false);
+        // One pass is cheaper than a look-up for each name.
+        for name in headers.keys() {
+            match *name {
+                VIA if self.pseudonym.is_in(&headers) => {
+                    return Err(Cause::Loop.because("this request has been through this proxy already"));
+                }
+                TRANSFER_ENCODING if !hop_by_hop::is_only_chunked(&headers) => {
+                    return Err(Cause::UnsupportedCoding.because("a request's only transfer coding must be chunked"));
+                }
+                EXPECT if members(&headers, EXPECT).any(|expected| !expected.eq_ignore_ascii_case(b"100-continue")) => {
+                    return Err(Cause::ExpectationFailed.because("the only expectation understood is 100-continue"));
+                }
+                UPGRADE if version == Version::HTTP_11 => upgrade = hop_by_hop::requested_upgrade(&headers),
+                TE => takes_trailers = has_member(&headers, TE, "trailers"),
+                _ => {}
+            }
         }
         let url = named.map_or_else(|| self.locate(client, &method, &uri, version, &headers), Ok)?;
-        let upgrade = hop_by_hop::requested_upgrade(&headers).filter(|_| version == Version::HTTP_11);
-        let takes_trailers = has_member(&headers, TE, "trailers");
         hop_by_hop::strip(&mut headers);
         // RFC 9113 §8.2.3
         if version == Version::HTTP_2 && headers.get_all(COOKIE).iter().nth(1).is_some() {

@@ -4,7 +4,7 @@
 //! nothing left to write. The final answer is held back until they have been taken.
 
 use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::task::{Poll, Waker};
@@ -14,7 +14,7 @@ use http::header::CONTENT_LENGTH;
 use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
 
-use crate::semantics::hop_by_hop;
+use crate::semantics::{fields, hop_by_hop};
 
 /// Further ones are dropped while this much is waiting.
 const MOST_BYTES: usize = 64 << 10;
@@ -62,17 +62,13 @@ impl Exchange {
             return;
         }
         bytes.extend(format!("HTTP/1.1 {} {}\r\n", status.as_str(), status.canonical_reason().unwrap_or("")).bytes());
-        for (name, value) in &headers {
-            bytes.extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
-        }
-        bytes.extend(b"\r\n");
+        fields::write_lines(&headers, bytes);
         self.interim.is_waiting.store(true, SeqCst);
         task.iter().for_each(Waker::wake_by_ref);
     }
 
     /// Runs `answering`, and yields its answer once every interim one is ahead of it.
-    pub async fn alongside<T>(&self, answering: impl Future<Output = T>) -> T {
-        let mut answering = pin!(answering);
+    pub async fn alongside<T>(&self, mut answering: Pin<&mut impl Future<Output = T>>) -> T {
         let answer = poll_fn(|cx| {
             self.interim.waiting.lock().1.get_or_insert_with(|| cx.waker().clone()).clone_from(cx.waker());
             answering.as_mut().poll(cx)

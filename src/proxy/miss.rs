@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use http::{HeaderMap, Method, StatusCode};
 
-use super::fetch::Fetched;
+use super::fetch::{Fetched, Prospect};
 use super::inbound::Inbound;
 use super::present::{self, Whole};
 use super::{Proxy, Reply};
@@ -39,7 +39,7 @@ pub(super) fn not_cached() -> Reply {
 impl Proxy {
     pub(super) async fn miss(self: &Arc<Self>, request: &Arc<Inbound>) -> Reply {
         let query = request.query();
-        let recalled = self.store.recall(&query).await;
+        let recalled = if self.store.has_on_disk(query.key) { Box::pin(self.store.recall(&query)).await } else { None };
         if let Some(Recalled { object, .. }) = recalled.as_ref().filter(|recalled| query.finds_fresh(&recalled.object))
         {
             self.store.count_hit(object, self.clock.uptime());
@@ -63,15 +63,18 @@ impl Proxy {
                     return present::hit(request, &object, self.clock.timestamp(), HeaderMap::new(), None);
                 }
                 Lookup::Filling { flight, stale } => (flight, stale),
-                Lookup::Stale(claim) => return self.revalidate(request, claim, recalled.as_ref()).await,
-                Lookup::Uncacheable(claim) => return self.lead(request, claim, Forward::UriMiss, false).await,
+                Lookup::Stale(claim) => return Box::pin(self.revalidate(request, claim, recalled.as_ref())).await,
+                Lookup::Uncacheable(claim) => {
+                    return self.lead(request, claim, Forward::UriMiss, Prospect::Unstorable).await;
+                }
                 Lookup::Absent { claim, other_variants } => {
                     let why = if other_variants { Forward::VaryMiss } else { Forward::UriMiss };
                     // What is fetched with credentials can rarely be stored.
-                    return self.lead(request, claim, why, !request.demands.authorized).await;
+                    let prospect = if request.demands.authorized { Prospect::Unstorable } else { Prospect::Storable };
+                    return self.lead(request, claim, why, prospect).await;
                 }
             };
-            match self.wait(request, &flight, stale.as_deref(), waits == 0).await {
+            match Box::pin(self.wait(request, &flight, stale.as_deref(), waits == 0)).await {
                 Waited::Answered(reply) => return *reply,
                 Waited::TryAgain(variant) => (waits, seen) = (waits + 1, variant),
                 Waited::GoAlone => waits = MOST_WAITS,
@@ -88,28 +91,28 @@ impl Proxy {
                 self.while_revalidating(request, stale)
             }
             Some(stale) if stale.freshness().ttl(request.arrived) > 0 => {
-                self.lead(request, claim, Forward::Request, true).await
+                self.lead(request, claim, Forward::Request, Prospect::Storable).await
             }
-            _ => self.lead(request, claim, Forward::Stale, true).await,
+            _ => self.lead(request, claim, Forward::Stale, Prospect::Storable).await,
         }
     }
 
-    /// Fetches for this request. `hopeful` is false if the answer is unlikely to be stored.
-    async fn lead(self: &Arc<Self>, request: &Arc<Inbound>, claim: Claim, why: Forward, hopeful: bool) -> Reply {
+    /// Fetches for this request.
+    async fn lead(self: &Arc<Self>, request: &Arc<Inbound>, claim: Claim, why: Forward, prospect: Prospect) -> Reply {
         let stale = claim.stale().cloned();
         claim.flight().waiters.fetch_add(1, Relaxed);
         let fetched = if claim.is_shared() {
             let (proxy, request) = (self.clone(), request.clone());
-            let task = tokio::spawn(async move { proxy.fetch(&request, claim, hopeful).await });
-            task.await.unwrap_or_else(|_| Err(Cause::ConnectionClosed.because("the fetch was given up")))
+            let task = tokio::spawn(Box::pin(async move { proxy.fetch(&request, claim, prospect).await }));
+            task.await.unwrap_or_else(|_| Err(Failure::given_up()))
         } else {
-            self.fetch(request, claim, hopeful).await
+            self.fetch(request, claim, prospect).await
         };
         match fetched {
             Err(failure) => self.after_failure(request, stale.as_deref(), &failure, why),
             Ok(Fetched::Unstored(answer, refusal)) => self
                 .instead_of_outage(request, stale.as_deref(), answer.head.status)
-                .unwrap_or_else(|| self.relay(request, *answer, why, refusal)),
+                .unwrap_or_else(|| self.relay(request, answer, why, refusal)),
             Ok(Fetched::Stored(stored)) => self.first_use(request, stored, why),
         }
     }

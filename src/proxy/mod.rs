@@ -18,8 +18,10 @@ mod prefetch;
 mod present;
 mod purge;
 mod reply;
+mod via;
 
 use std::net::IpAddr;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -35,6 +37,7 @@ pub(crate) use reply::{FarEnd, Reply, Replying, Report, Tunnel};
 
 use self::inbound::Inbound;
 use self::prefetch::Readers;
+use self::via::Pseudonym;
 use crate::access::{HostPattern, Network};
 use crate::clock::Clock;
 use crate::cluster::Cluster;
@@ -83,7 +86,7 @@ pub(crate) struct Proxy {
     grace: u32,
     /// How long a request with credentials waits for the head of another's answer.
     personal_patience: Duration,
-    pseudonym: String,
+    pseudonym: Pseudonym,
     clock: Clock,
     metrics: Arc<Metrics>,
 }
@@ -149,15 +152,16 @@ impl Proxy {
         body: Option<Incoming>,
         bypass: Option<pass::Bypass>,
     ) -> Reply {
-        let answering = async {
+        // What is rare is boxed, so that a plain miss does not carry its state.
+        let answering = pin!(async {
             match bypass.or_else(|| pass::reason_after_miss(&request)) {
-                _ if request.method == Method::CONNECT => self.connect(&request).await,
-                _ if request.method == "PURGE" => self.purge(&request).await,
+                _ if request.method == Method::CONNECT => Box::pin(self.connect(&request)).await,
+                _ if request.method == "PURGE" => Box::pin(self.purge(&request)).await,
                 Some(_) if request.demands.only_if_cached && request.method.is_safe() => miss::not_cached(),
-                Some(bypass) => self.pass(&request, body, bypass).await,
+                Some(bypass) => Box::pin(self.pass(&request, body, bypass)).await,
                 None => self.miss(&request).await,
             }
-        };
+        });
         let mut reply = match &request.interim {
             Some(exchange) => exchange.alongside(answering).await,
             None => answering.await,

@@ -15,10 +15,10 @@ use super::{Body, FarEnd, Proxy, Reply, Tunnel, present};
 use crate::access::HostPattern;
 use crate::failure::Failure;
 use crate::routes::Route;
+use crate::semantics::Refusal;
 use crate::semantics::cache_status::{CacheStatus, Forward};
 use crate::semantics::fields::number;
 use crate::semantics::target::Url;
-use crate::semantics::{Refusal, conditional};
 use crate::store::{Company, Lookup, Purge, Target};
 use crate::stream::Stream;
 use crate::telemetry::Outcome;
@@ -33,7 +33,7 @@ pub(super) fn reason(request: &Inbound, route: &Route, has_body: bool, is_curren
         Method::GET | Method::HEAD if request.upgrade.is_some() => Bypass(Forward::Bypass, Refusal::Upgrade),
         // The body is not in the key, and the origin may act on it.
         Method::GET | Method::HEAD if has_body => Bypass(Forward::Bypass, Refusal::RequestBody),
-        Method::GET | Method::HEAD if conditional::is_for_the_origin(&request.headers) => {
+        Method::GET | Method::HEAD if request.demands.has_precondition => {
             Bypass(Forward::Request, Refusal::Precondition)
         }
         Method::GET | Method::HEAD if route.bypass => Bypass(Forward::Bypass, Refusal::Rule),
@@ -63,7 +63,7 @@ impl Proxy {
             let status = CacheStatus { detail: Some("max-forwards"), ..CacheStatus::default() };
             return Reply::new(Response::new(Body::EMPTY), Outcome::Local, status);
         }
-        let count_down = |outbound: &mut Outbound<'_>| {
+        let count_down = |outbound: &mut Outbound| {
             if let Some(hops) = hops_left {
                 outbound.headers.insert(MAX_FORWARDS, (hops - 1).into());
             }
@@ -87,7 +87,7 @@ impl Proxy {
         {
             return match self.keep(request, claim, answer) {
                 Fetched::Stored(stored) => self.first_use(request, stored, why),
-                Fetched::Unstored(answer, refusal) => self.relay(request, *answer, why, refusal),
+                Fetched::Unstored(answer, refusal) => self.relay(request, answer, why, refusal),
             };
         }
         self.relay(request, answer, why, refusal)
@@ -110,16 +110,16 @@ impl Proxy {
     }
 
     /// Streams an answer to the one client that asked, at that client's pace.
-    pub(super) fn relay(&self, request: &Inbound, answer: Answer, why: Forward, refusal: Refusal) -> Reply {
+    pub(super) fn relay(&self, request: &Inbound, answer: Box<Answer>, why: Forward, refusal: Refusal) -> Reply {
         self.metrics.refusal(refusal);
-        let Answer { mut head, body, .. } = answer;
+        let Answer { mut head, body, .. } = *answer;
         let mut status = CacheStatus { detail: Some(refusal.label()), ..CacheStatus::forwarded(why) };
         let would_keep = matches!(refusal, Refusal::TooLarge | Refusal::NoRoom | Refusal::NotAdmitted)
             && head.status == StatusCode::OK;
         let (size, cost) = (body.size_hint().exact().filter(|_| would_keep), body.took());
         // The origin may not have seen the client's conditions.
         let response = if matches!(request.method, Method::GET | Method::HEAD)
-            && conditional::is_not_modified(&request.headers, head.status, &head.headers)
+            && request.has_copy_of(head.status, &head.headers)
         {
             status.forward_status = Some(head.status);
             present::not_modified(head.headers)
@@ -148,7 +148,7 @@ impl Proxy {
         request.method == Method::POST
             && !self.route(request).bypass
             && head.status == StatusCode::OK
-            && !conditional::is_conditional(&request.headers)
+            && !request.demands.has_copy
             && located(&request.url, &head.headers, CONTENT_LOCATION).as_ref() == Some(&request.url)
             && self.assess(request, head.status, &head.headers, *timing).is_ok_and(|storable| storable.explicit)
     }

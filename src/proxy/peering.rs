@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, ETAG, LAST_MODIFIED, VIA};
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, ETAG, LAST_MODIFIED};
 use http::{Method, Response, StatusCode, request};
 
 use super::inbound::Inbound;
@@ -16,7 +16,6 @@ use crate::cluster::{Cluster, Commission, Errand, Peer, Report};
 use crate::failure::{Cause, Failure};
 use crate::placement::MOST_LEVELS;
 use crate::semantics::conditional;
-use crate::semantics::fields::append_member;
 use crate::semantics::target::{Scheme, Url};
 use crate::telemetry::{Count, Outcome};
 use crate::upstream::{Answer, FromPeer, Outbound};
@@ -30,7 +29,7 @@ impl Proxy {
         cluster: &Arc<Cluster>,
         request: &Inbound,
         stored: Option<&http::HeaderMap>,
-    ) -> Option<Result<Answer, Failure>> {
+    ) -> Option<Result<Box<Answer>, Failure>> {
         let is_shareable = request.method == Method::GET && !request.is_ranged() && !request.demands.authorized;
         if !is_shareable || request.speculative || usize::from(request.hops) >= MOST_LEVELS {
             return None;
@@ -45,7 +44,7 @@ impl Proxy {
             let home = cluster.homes(url).into_iter().next()?;
             let mut headers = request.headers.clone();
             conditional::ask_about(&mut headers, stored);
-            append_member(&mut headers, VIA, self.via(request.version));
+            self.pseudonym.add_to(&mut headers, request.version);
             match cluster.call(&home, &errand, headers).await {
                 Some((Report::Answered { cost, ttl, hit, for_loopback }, answer)) => {
                     self.metrics.add(Count::PeerFetches, 1);
@@ -78,7 +77,7 @@ impl Proxy {
         let (proxy, request) = (self.clone(), Inbound { interim: None, ..request.clone() });
         let (expected, length) = (identity(answer), answer.head.headers.get(CONTENT_LENGTH).cloned());
         let from_origin = async move {
-            let unconditional = |outbound: &mut Outbound<'_>| conditional::ask_about(&mut outbound.headers, None);
+            let unconditional = |outbound: &mut Outbound| conditional::ask_about(&mut outbound.headers, None);
             let second = proxy.forward(&request, None, unconditional).await.ok()?;
             let lengths = length.as_ref().zip(second.head.headers.get(CONTENT_LENGTH));
             (identity(&second) == expected && lengths.is_none_or(|(first, second)| first == second))

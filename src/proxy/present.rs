@@ -8,7 +8,7 @@ use super::inbound::Inbound;
 use super::multipart::Multipart;
 use super::{Body, Reply};
 use crate::clock::Timestamp;
-use crate::failure::Cause;
+use crate::failure::Failure;
 use crate::semantics::cache_status::CacheStatus;
 use crate::semantics::conditional;
 use crate::semantics::range::{self, Selection};
@@ -32,7 +32,7 @@ impl Whole {
 
     pub fn answer(self, request: &Inbound) -> Response<Body> {
         let Self { mut status, mut headers, mut reader } = self;
-        if conditional::is_not_modified(&request.headers, status, &headers) {
+        if request.has_copy_of(status, &headers) {
             return not_modified(headers);
         }
         let length = reader.remaining();
@@ -62,9 +62,12 @@ impl Whole {
                 }
             }
         };
+        // hyper states the length of a body that it sends.
         match body.size_hint().exact().filter(|_| status != StatusCode::NO_CONTENT) {
-            Some(length) => headers.insert(CONTENT_LENGTH, length.into()),
-            None => headers.remove(CONTENT_LENGTH),
+            Some(length) if length == 0 || request.method == Method::HEAD => {
+                headers.insert(CONTENT_LENGTH, length.into())
+            }
+            _ => headers.remove(CONTENT_LENGTH),
         };
         response(status, headers, if request.method == Method::HEAD { Body::EMPTY } else { body })
     }
@@ -92,7 +95,7 @@ pub(super) fn from_store(
     status: CacheStatus,
 ) -> Reply {
     let Some(whole) = Whole::of(object, now, headers) else {
-        return Reply::failure(&Cause::NotCached.because("the stored answer can no longer be read"), None);
+        return Reply::failure(&Failure::unreadable(), None);
     };
     let status = CacheStatus { ttl: Some(object.freshness().ttl(now)), ..status };
     Reply::new(whole.answer(request), outcome, status).about_object(object.length(), object.fetch_time())

@@ -43,12 +43,7 @@ impl Proxy {
             let purged = purge_everywhere(&self.store, self.cluster.as_deref(), Purge { target, soft })
                 .await
                 .map_err(|why| Cause::Disk.because(why))?;
-            total = Purged {
-                memory: total.memory + purged.memory,
-                disk: total.disk + purged.disk,
-                sweeping: total.sweeping || purged.sweeping,
-                local_only: total.local_only.max(purged.local_only),
-            };
+            total.include(&purged);
         }
         Ok(total)
     }
@@ -60,7 +55,7 @@ fn targets(request: &Inbound) -> Result<Vec<Target>, Failure> {
     if !tags.is_empty() {
         return Ok(tags);
     }
-    let place = [request.url.authority(), request.url.path_and_query()].concat();
+    let place = request.url.place();
     let is_regex = has_member(&request.headers, "x-purge-method", "regex");
     match place.strip_suffix(if is_regex { ".*" } else { "*" }) {
         Some(prefix) if !is_regex || !prefix.contains(['*', '+', '(', '[', '|', '\\']) => {
@@ -69,6 +64,6 @@ fn targets(request: &Inbound) -> Result<Vec<Target>, Failure> {
         _ if is_regex => {
             Err(Cause::BadRequest.because("the only regular expression understood is a prefix followed by .*"))
         }
-        _ => Ok(vec![Target::Url(place)]),
+        _ => Ok(vec![Target::of(&request.url)]),
     }
 }

@@ -1,23 +1,13 @@
 //! Conditional requests (RFC 9110 §13), both those a cache answers and those it sends (RFC 9111 §4.3).
 
 use http::header::{
-    CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, DATE, ETAG, IF_MATCH,
-    IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE, LAST_MODIFIED, TRAILER,
+    CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, DATE, ETAG, IF_MODIFIED_SINCE,
+    IF_NONE_MATCH, IF_RANGE, LAST_MODIFIED, TRAILER,
 };
 use http::{HeaderMap, StatusCode};
 
 use super::date;
 use super::fields::members;
-
-/// Whether the client holds a copy and asks if it is current.
-pub fn is_conditional(request: &HeaderMap) -> bool {
-    request.contains_key(IF_NONE_MATCH) || request.contains_key(IF_MODIFIED_SINCE)
-}
-
-/// Preconditions that only the origin may judge (RFC 9111 §4.3.2).
-pub fn is_for_the_origin(request: &HeaderMap) -> bool {
-    request.contains_key(IF_MATCH) || request.contains_key(IF_UNMODIFIED_SINCE)
-}
 
 /// Whether the client's copy is the one described by `response`, so that 304 is the answer.
 pub fn is_not_modified(request: &HeaderMap, status: StatusCode, response: &HeaderMap) -> bool {

@@ -6,10 +6,10 @@
 use http::header::AsHeaderName;
 use http::{HeaderMap, HeaderValue};
 
-use super::fields::{number, value};
+use super::fields::value;
 use crate::clock::Timestamp;
 
-const MONTHS: [&[u8]; 12] =
+const MONTHS: [&[u8; 3]; 12] =
     [b"jan", b"feb", b"mar", b"apr", b"may", b"jun", b"jul", b"aug", b"sep", b"oct", b"nov", b"dec"];
 
 /// What follows the weekday in each format. Capitals stand for digits, and `?` for the month's name.
@@ -28,36 +28,55 @@ pub fn format(time: Timestamp) -> HeaderValue {
 pub fn parse(text: &[u8]) -> Option<Timestamp> {
     let weekday = text.iter().take_while(|byte| byte.is_ascii_alphabetic()).count();
     let text = text[weekday..].trim_ascii_end();
-    let layout = LAYOUTS.into_iter().find(|layout| weekday >= 3 && fits(layout, text))?;
-    let part = |mark: u8| {
-        let start = layout.iter().position(|&byte| byte == mark)?;
-        text.get(start..=layout.iter().rposition(|&byte| byte == mark)?)
+    let Parts { year, year_digits, month_name, day, hour, minute, second } =
+        LAYOUTS.into_iter().find_map(|layout| Parts::read(layout, text))?;
+    let month = MONTHS.iter().position(|&name| *name == month_name)? as i64 + 1;
+    let year = match (year, year_digits) {
+        (..70, 2) => year + 2000,
+        (_, 2) => year + 1900,
+        _ => year,
     };
-    let numeric = |mark: u8, most: u64| number(part(mark)?).filter(|&n| n <= most).map(|n| n as i64);
-
-    let month_name = part(b'?')?;
-    let month = MONTHS.iter().position(|name| name.eq_ignore_ascii_case(month_name))? as i64 + 1;
-    let year = match (numeric(b'Y', 9999)?, part(b'Y')?.len()) {
-        (year @ ..70, 2) => year + 2000,
-        (year, 2) => year + 1900,
-        (year, _) => year,
-    };
-    let day = numeric(b'D', 31).filter(|&day| day > 0)?;
     let days = days_since_1970(year, month, day);
-    if days >= days_since_1970(year + month / 12, month % 12 + 1, 1) {
-        return None;
-    }
-    let seconds = numeric(b'H', 23)? * 3600 + numeric(b'M', 59)? * 60 + numeric(b'S', 60)?;
-    Some(Timestamp::from_seconds(days * 86_400 + seconds))
+    let is_in_month = day > 0 && days < days_since_1970(year + month / 12, month % 12 + 1, 1);
+    (weekday >= 3 && is_in_month && hour < 24 && minute < 60 && second <= 60)
+        .then(|| Timestamp::from_seconds(days * 86_400 + hour * 3600 + minute * 60 + second))
 }
 
-fn fits(layout: &[u8], text: &[u8]) -> bool {
-    let fits = |(mark, byte): (&u8, &u8)| match mark {
-        b'?' => true,
-        b'A'..=b'Z' => byte.is_ascii_digit(),
-        literal => literal.eq_ignore_ascii_case(byte),
-    };
-    layout.len() == text.len() && layout.iter().zip(text).all(fits)
+#[derive(Default)]
+struct Parts {
+    year: i64,
+    year_digits: u8,
+    month_name: [u8; 3],
+    day: i64,
+    hour: i64,
+    minute: i64,
+    second: i64,
+}
+
+impl Parts {
+    fn read(layout: &[u8], text: &[u8]) -> Option<Self> {
+        let mut parts = (layout.len() == text.len()).then(Self::default)?;
+        for (&mark, byte) in layout.iter().zip(text) {
+            let number = match mark {
+                b'Y' => {
+                    parts.year_digits += 1;
+                    &mut parts.year
+                }
+                b'D' => &mut parts.day,
+                b'H' => &mut parts.hour,
+                b'M' => &mut parts.minute,
+                b'S' => &mut parts.second,
+                b'?' => {
+                    parts.month_name = [parts.month_name[1], parts.month_name[2], byte.to_ascii_lowercase()];
+                    continue;
+                }
+                literal if literal == byte.to_ascii_lowercase() => continue,
+                _ => return None,
+            };
+            *number = *number * 10 + i64::from(char::from(*byte).to_digit(10)?);
+        }
+        Some(parts)
+    }
 }
 
 /// Counts years from March, so that a leap day is the last of its year.

@@ -1,9 +1,12 @@
 //! What a request asks of a cache (RFC 9111 §5.2.1).
 
 use http::HeaderMap;
-use http::header::{AUTHORIZATION, CACHE_CONTROL, COOKIE, PRAGMA};
+use http::header::{
+    AUTHORIZATION, CACHE_CONTROL, COOKIE, IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_UNMODIFIED_SINCE, PRAGMA,
+    RANGE,
+};
 
-use super::fields::{delta_seconds, has_member, members, split_at, unquote};
+use super::fields::{delta_seconds, has_member, lower_case, members, split_at, unquote};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Demands {
@@ -17,36 +20,49 @@ pub(crate) struct Demands {
     /// The request carries credentials for the origin.
     pub authorized: bool,
     pub has_cookies: bool,
+    pub has_range: bool,
+    /// The client holds a copy, and asks if it is current.
+    pub has_copy: bool,
+    /// One that only the origin may judge (§4.3.2).
+    pub has_precondition: bool,
 }
 
 impl Demands {
     pub fn of(headers: &HeaderMap) -> Self {
-        let mut demands = Self {
-            authorized: headers.contains_key(AUTHORIZATION),
-            has_cookies: headers.contains_key(COOKIE),
-            ..Self::default()
-        };
-        if !headers.contains_key(CACHE_CONTROL) {
-            // RFC 9111 §5.4
-            demands.no_cache = has_member(headers, PRAGMA, "no-cache");
-            return demands;
-        }
-        for member in members(headers, CACHE_CONTROL) {
-            let (name, argument) = split_at(member, b'=');
-            let seconds = argument.map(unquote).and_then(delta_seconds);
-            match &name.to_ascii_lowercase()[..] {
-                b"max-age" => demands.max_age = seconds,
-                b"min-fresh" => demands.min_fresh = seconds,
-                b"max-stale" if argument.is_none() => demands.max_stale = Some(u32::MAX),
-                b"max-stale" => demands.max_stale = seconds,
-                b"stale-if-error" => demands.stale_if_error = seconds,
-                b"no-cache" => demands.no_cache = true,
-                b"no-store" => demands.no_store = true,
-                b"only-if-cached" => demands.only_if_cached = true,
+        let mut demands = Self::default();
+        // One pass is cheaper than a look-up for each name.
+        for name in headers.keys() {
+            match *name {
+                AUTHORIZATION => demands.authorized = true,
+                COOKIE => demands.has_cookies = true,
+                RANGE => demands.has_range = true,
+                IF_NONE_MATCH | IF_MODIFIED_SINCE => demands.has_copy = true,
+                IF_MATCH | IF_UNMODIFIED_SINCE => demands.has_precondition = true,
+                CACHE_CONTROL => members(headers, CACHE_CONTROL).for_each(|directive| demands.apply(directive)),
+                // RFC 9111 §5.4
+                PRAGMA if !headers.contains_key(CACHE_CONTROL) => {
+                    demands.no_cache = has_member(headers, PRAGMA, "no-cache")
+                }
                 _ => {}
             }
         }
         demands
+    }
+
+    fn apply(&mut self, directive: &[u8]) {
+        let (name, argument) = split_at(directive, b'=');
+        let seconds = argument.map(unquote).and_then(delta_seconds);
+        match &*lower_case(name) {
+            b"max-age" => self.max_age = seconds,
+            b"min-fresh" => self.min_fresh = seconds,
+            b"max-stale" if argument.is_none() => self.max_stale = Some(u32::MAX),
+            b"max-stale" => self.max_stale = seconds,
+            b"stale-if-error" => self.stale_if_error = seconds,
+            b"no-cache" => self.no_cache = true,
+            b"no-store" => self.no_store = true,
+            b"only-if-cached" => self.only_if_cached = true,
+            _ => {}
+        }
     }
 
     /// A reload: the client wants the origin's word, however young the stored copy is.

@@ -5,7 +5,7 @@ use http::header::CACHE_CONTROL;
 use http::{HeaderMap, HeaderName};
 use sfv::{BareItem, Dictionary, ListEntry, Parser};
 
-use super::fields::{cap_seconds, delta_seconds, joined, members, split_at, split_list, unquote};
+use super::fields::{cap_seconds, delta_seconds, joined, lower_case, members, split_at, split_list, unquote};
 
 pub const SURROGATE_CONTROL: HeaderName = HeaderName::from_static("surrogate-control");
 const CDN_CACHE_CONTROL: HeaderName = HeaderName::from_static("cdn-cache-control");
@@ -84,7 +84,7 @@ impl Directives {
     }
 
     fn apply(&mut self, name: &[u8], argument: Option<&[u8]>) {
-        let name = name.to_ascii_lowercase();
+        let name = lower_case(name);
         if let Some(seconds) = self.seconds_named(&name) {
             // RFC 9111 §4.2.1: a malformed lifetime is none, and of two the shorter holds.
             let given = argument.and_then(delta_seconds).unwrap_or(0);

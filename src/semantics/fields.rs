@@ -1,7 +1,9 @@
 //! The syntax that many fields share (RFC 9110 §5.6): lists, parameters and numbers.
 
+use std::borrow::Cow;
+
 use base64::prelude::{BASE64_STANDARD, Engine};
-use http::header::AsHeaderName;
+use http::header::{AsHeaderName, Entry};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 /// Room for the fields that this proxy and its peers add to an answer.
@@ -55,6 +57,10 @@ pub fn split_at(text: &[u8], separator: u8) -> (&[u8], Option<&[u8]>) {
     }
 }
 
+pub fn lower_case(token: &[u8]) -> Cow<'_, [u8]> {
+    if token.iter().any(u8::is_ascii_uppercase) { token.to_ascii_lowercase().into() } else { token.into() }
+}
+
 pub fn unquote(text: &[u8]) -> &[u8] {
     text.strip_prefix(b"\"").and_then(|inner| inner.strip_suffix(b"\"")).unwrap_or(text)
 }
@@ -103,12 +109,22 @@ pub fn joined(headers: &HeaderMap, name: impl AsHeaderName, separator: &[u8]) ->
 
 /// Adds `member` to the end of a list field, leaving the field on one line.
 pub fn append_member(headers: &mut HeaderMap, name: HeaderName, member: HeaderValue) {
-    if headers.contains_key(&name) {
-        let list = [&joined(headers, &name, b", ")[..], b", ", member.as_bytes()].concat();
-        headers.insert(name, HeaderValue::from_bytes(&list).unwrap_or(member));
-    } else {
-        headers.insert(name, member);
+    match headers.entry(name) {
+        Entry::Occupied(mut field) => {
+            let lines: Vec<_> = field.iter().chain([&member]).map(HeaderValue::as_bytes).collect();
+            let list = HeaderValue::from_bytes(&lines.join(&b", "[..]));
+            field.insert(list.unwrap_or(member));
+        }
+        Entry::Vacant(field) => _ = field.insert(member),
     }
+}
+
+/// Writes fields as HTTP/1 has them, with the empty line that ends a head.
+pub fn write_lines(headers: &HeaderMap, out: &mut Vec<u8>) {
+    for (name, value) in headers {
+        out.extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
+    }
+    out.extend(b"\r\n");
 }
 
 /// A value that we formatted ourselves. It is empty if `text` could not stand in a field.

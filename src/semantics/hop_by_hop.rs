@@ -2,18 +2,17 @@
 
 use http::header::{CONNECTION, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue};
+use smallvec::SmallVec;
 
 use super::fields::{has_member, members, split_at};
 
 /// Removes the standard ones, and those that `Connection` names.
 pub fn strip(headers: &mut HeaderMap) {
-    if !headers.keys().any(is_standard) {
-        return;
+    let mut doomed: SmallVec<[_; 2]> = headers.keys().filter(|name| is_standard(name)).cloned().collect();
+    if doomed.contains(&CONNECTION) {
+        let named = members(headers, CONNECTION).filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"));
+        doomed.extend(named.filter_map(|name| HeaderName::from_bytes(name).ok()));
     }
-    let named = members(headers, CONNECTION)
-        .filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"))
-        .filter_map(|name| HeaderName::from_bytes(name).ok());
-    let doomed: Vec<_> = headers.keys().filter(|name| is_standard(name)).cloned().chain(named).collect();
     for name in doomed {
         headers.remove(name);
     }
@@ -31,6 +30,12 @@ pub fn requested_upgrade(request: &HeaderMap) -> Option<HeaderValue> {
     let is_http =
         |name: &[u8]| [&b"h2"[..], b"http/", b"tls/"].iter().any(|p| name.to_ascii_lowercase().starts_with(p));
     (has_member(request, CONNECTION, "upgrade") && !members(request, UPGRADE).any(is_http)).then(|| protocol.clone())
+}
+
+pub fn is_only_chunked(request: &HeaderMap) -> bool {
+    members(request, TRANSFER_ENCODING)
+        .enumerate()
+        .all(|(at, coding)| at == 0 && coding.eq_ignore_ascii_case(b"chunked"))
 }
 
 /// Whether a body is still in a transfer coding after its chunks have been undone. Such a body

@@ -8,8 +8,9 @@ use super::target::Url;
 use super::*;
 use crate::clock::Timestamp;
 
-pub(crate) const NAMES: &str = "accept-encoding accept-language age authorization cache-control cache-status cdn-cache-control \
-    connection content-encoding content-language content-length content-range content-type cookie date etag expires \
+pub(crate) const NAMES: &str = "accept-encoding accept-language age authorization cache-control cache-status \
+    cdn-cache-control connection content-encoding content-language content-length content-range content-type cookie \
+    date etag expires \
     if-modified-since if-none-match if-range last-modified location pragma range set-cookie surrogate-control \
     transfer-encoding upgrade vary";
 
@@ -68,7 +69,8 @@ mod tests {
     /// Pieces of real values, so that the parsers get past their first check.
     const PIECES: &str = "max-age=|s-maxage=|max-stale|min-fresh=|stale-if-error=|stale-while-revalidate=|private=|\
     no-cache|public|bytes=|bytes |0|1|99|18446744073709551615|99999999999999999999|-|/|,|;q=|+|=|\"|\\|W/|*| |gzip|\
-    accept-encoding|accept-language|cookie|upgrade|Sun, |06 Nov |31 Dec |0000 |9999 |23:59:60 GMT|http://|[::1]|:|..|?|#|é";
+    accept-encoding|accept-language|cookie|upgrade|Sun, |06 Nov |31 Dec |0000 |9999 |23:59:60 GMT|\
+    http://|[::1]|:|..|?|#|é";
 
     fn value() -> impl Strategy<Value = Vec<u8>> {
         let piece = select(PIECES.split('|').collect::<Vec<_>>()).prop_map(|piece| piece.as_bytes().to_vec());

@@ -172,7 +172,8 @@ fn allows_heuristics(status: StatusCode) -> bool {
 
 /// These answer one client's credentials, conditions, range or pace (see also RFC 6585).
 pub fn is_about_the_request(status: StatusCode) -> bool {
-    matches!(status.as_u16(), ..200 | 304 | 401 | 407 | 408 | 411..=413 | 416 | 417 | 421 | 425 | 426 | 428 | 429 | 431 | 511)
+    matches!(status.as_u16(), ..200 | 304 | 401 | 407 | 408 | 411..=413 | 416 | 417 | 421 | 425 | 426)
+        || matches!(status.as_u16(), 428 | 429 | 431 | 511)
 }
 
 #[cfg(test)]

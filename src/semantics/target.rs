@@ -123,6 +123,11 @@ impl Url {
         &self.text[..self.path_start]
     }
 
+    /// All but the scheme.
+    pub fn place(&self) -> &str {
+        &self.text[self.scheme.name().len() + 3..]
+    }
+
     pub fn path_and_query(&self) -> &str {
         &self.text[self.path_start..]
     }

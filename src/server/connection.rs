@@ -11,7 +11,6 @@ use futures_util::future::BoxFuture;
 use http_body_util::BodyExt;
 use hyper::server::conn::{http1, http2};
 use hyper_util::rt::TokioIo;
-use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -27,6 +26,7 @@ use super::{Shared, layers};
 use crate::config::Settings;
 use crate::failure::{Cause, Failure};
 use crate::proxy::{Client, Reply};
+use crate::semantics::fields;
 use crate::semantics::target::Scheme;
 use crate::stream::Duplex;
 use crate::telemetry::Count;
@@ -149,7 +149,7 @@ pub(super) fn serve_decrypted(
 
 async fn serve_http1(shared: Arc<Shared>, client: Client, transport: Transport, permit: Option<Permit>) {
     let (session, socket) = open(shared, Client { interim: Some(Arc::default()), ..client }, transport, permit, false);
-    let service = TowerToHyperService::new(layers::stack(&session));
+    let service = layers::stack(&session);
     let mut connection = session.generation.protocols.http1.serve_connection(socket, service).with_upgrades();
     let ending = supervise(&session, Pin::new(&mut connection), |connection| connection.graceful_shutdown()).await;
 
@@ -174,7 +174,7 @@ async fn serve_http1(shared: Arc<Shared>, client: Client, transport: Transport, 
 
 async fn serve_http2(shared: Arc<Shared>, client: Client, transport: Transport, permit: Option<Permit>) {
     let (session, socket) = open(shared, client, transport, permit, true);
-    let service = TowerToHyperService::new(layers::stack(&session));
+    let service = layers::stack(&session);
     let mut connection = pin!(session.generation.protocols.http2.serve_connection(socket, service));
     match supervise(&session, connection.as_mut(), |connection| connection.graceful_shutdown()).await {
         Ending::Closed(Err(error)) => note_error(&session.shared, session.client.address, &error),
@@ -232,10 +232,9 @@ pub(super) async fn refuse(mut stream: impl Duplex, failure: &Failure) {
     let body = body.collect().await.unwrap_or_default().to_bytes();
     let mut answer =
         format!("HTTP/1.1 {}\r\nconnection: close\r\ncontent-length: {}\r\n", head.status, body.len()).into_bytes();
-    for (name, value) in &head.headers {
-        answer.extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
-    }
-    if stream.write_all(&[&answer[..], b"\r\n", &body].concat()).await.is_ok() {
+    fields::write_lines(&head.headers, &mut answer);
+    answer.extend(body);
+    if stream.write_all(&answer).await.is_ok() {
         close_gently(stream).await;
     }
 }

@@ -53,7 +53,8 @@ pub(super) async fn run(stream: Stream, site: Url, record: Record) {
             if shared.distrust_warnings.allows(shared.core.clock.uptime()) {
                 let (host, ca) = (site.host(), authority.path.display());
                 tracing::warn!(
-                    "{address} broke off TLS for {host} ({error}); most likely it does not trust the CA {ca}, see `tenure setup`"
+                    "{address} broke off TLS for {host} ({error}); \
+                     most likely it does not trust the CA {ca}, see `tenure setup`"
                 );
             }
         }

@@ -1,5 +1,6 @@
 //! The layers that a request passes on its way to the proxy, outermost first.
 
+use std::cell::RefCell;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,7 +9,6 @@ use futures_util::FutureExt;
 use futures_util::future::Either;
 use http::{Request, Response};
 use hyper::body::Incoming;
-use parking_lot::Mutex;
 use tower::{Service, ServiceBuilder, service_fn};
 
 use super::connection::Session;
@@ -17,8 +17,8 @@ use super::tunnel;
 use crate::failure::Cause;
 use crate::proxy::{Reply, Replying};
 
-/// A service that answers every request.
-pub(super) trait Handler<In, Out>:
+/// A service that is always ready, and answers every request.
+trait Handler<In, Out>:
     Service<In, Response = Out, Error = Infallible, Future: Send + 'static> + Clone + Send + 'static
 {
 }
@@ -35,30 +35,35 @@ struct Visit {
     arrived: Duration,
 }
 
-pub(super) fn stack(session: &Arc<Session>) -> impl Handler<Request<Incoming>, Response<Recorded>> + use<> {
-    let current = Arc::new(Mutex::new(session.clone()));
-    ServiceBuilder::new()
-        .map_request(move |request| {
-            let mut session = current.lock();
-            if session.generation.is_retired() {
-                *session = Arc::new(session.renewed());
-            }
-            Visit { request, arrived: session.shared.core.clock.uptime(), session: session.clone() }
-        })
-        .layer_fn(record)
-        .service_fn(|visit| admit(visit).map(Ok))
+pub(super) fn stack(
+    session: &Arc<Session>,
+) -> impl hyper::service::Service<
+    Request<Incoming>,
+    Response = Response<Recorded>,
+    Error = Infallible,
+    Future: Send + 'static,
+> + use<> {
+    let current = RefCell::new(session.clone());
+    let layers = ServiceBuilder::new().layer_fn(record).service_fn(|visit| admit(visit).map(Ok));
+    hyper::service::service_fn(move |request| {
+        let mut session = current.borrow_mut();
+        if session.generation.is_retired() {
+            *session = Arc::new(session.renewed());
+        }
+        layers.clone().call(Visit { request, arrived: session.shared.core.clock.uptime(), session: session.clone() })
+    })
 }
 
 /// Logs and counts each request when its answer or its tunnel ends.
 fn record(inner: impl Handler<Visit, Reply>) -> impl Handler<Visit, Response<Recorded>> {
     service_fn(move |visit: Visit| {
-        let mut record = Record::open(visit.session.clone(), &visit.request, visit.arrived);
+        let mut record = Box::new(Record::open(visit.session.clone(), &visit.request, visit.arrived));
         inner.clone().call(visit).map(|Ok(reply)| {
             let Reply { response, report, tunnel } = count_tunnel(reply, &mut record);
             record.answered(response.status(), report);
             Ok(match tunnel {
                 Some(ends) => {
-                    tunnel::start(*ends, record);
+                    tunnel::start(*ends, *record);
                     response.map(|body| Recorded::new(body, None))
                 }
                 None => response.map(|body| Recorded::new(body, Some(record))),
@@ -72,7 +77,7 @@ fn count_tunnel(reply: Reply, record: &mut Record) -> Reply {
     let Session { shared, client, activity, .. } = &*record.session;
     if reply.tunnel.is_some() && activity.multiplexed {
         match shared.limits.admit(client.address) {
-            Ok(permit) => record.permit = Some(Box::new(permit)),
+            Ok(permit) => record.permit = Some(permit),
             Err(failure) => return Reply::failure(&failure, None),
         }
     }

@@ -32,7 +32,7 @@ pub(super) struct Record {
     report: Report,
     pub bytes: u64,
     /// For a tunnel that shares its connection.
-    pub permit: Option<Box<Permit>>,
+    pub permit: Option<Permit>,
 }
 
 impl Record {
@@ -107,13 +107,13 @@ impl Drop for Record {
 /// A response body that keeps its request's record up to date.
 pub(super) struct Recorded {
     body: Body,
-    record: Option<Record>,
+    record: Option<Box<Record>>,
     /// Held back for one turn, so that hyper sends what it has: on an error it closes without flushing.
     failure: Option<Failure>,
 }
 
 impl Recorded {
-    pub fn new(body: Body, record: Option<Record>) -> Self {
+    pub fn new(body: Body, record: Option<Box<Record>>) -> Self {
         let this = Self { body, record, failure: None };
         this.note_turn(true);
         this
@@ -164,7 +164,7 @@ impl hyper::body::Body for Recorded {
 
 impl Drop for Recorded {
     fn drop(&mut self) {
-        if let Some(Record { report, asked: Some(_), .. }) = &mut self.record {
+        if let Some(Record { report, asked: Some(_), .. }) = self.record.as_deref_mut() {
             let (size, cost) = self.body.late_facts();
             (report.size, report.cost) = (size.or(report.size), cost.or(report.cost));
         }

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
-use super::exchange::describe;
+use super::attempt::describe;
 use super::gate::Slot;
 use super::origin::Origin;
 use super::pool::Connection;

@@ -1,10 +1,12 @@
 //! The way to an origin: its window, its connections, and one request over them.
 
+mod attempt;
 mod body;
 mod connect;
 mod exchange;
 mod gate;
 mod origin;
+mod outbound;
 mod pool;
 mod standby;
 mod tls;
@@ -18,7 +20,8 @@ use dashmap::DashMap;
 
 pub(crate) use body::OriginBody;
 pub(crate) use connect::{Connector, Reach};
-pub(crate) use exchange::{Answer, FromPeer, InterimSink, Outbound};
+pub(crate) use exchange::{Answer, FromPeer};
+pub(crate) use outbound::{InterimSink, Outbound};
 pub(crate) use tls::{provider, read_certificates};
 
 use self::gate::WindowSettings;

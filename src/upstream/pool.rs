@@ -6,6 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::Either;
 use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper::client::conn::{TrySendError, http1, http2};
@@ -14,7 +15,7 @@ use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 
 use super::connect::{Link, Reach};
-use super::exchange::Outbound;
+use super::outbound::Outbound;
 use super::upload::Upload;
 use super::write_guard::WriteGuard;
 use crate::config::Settings;
@@ -101,13 +102,13 @@ impl Connection {
         }
     }
 
-    pub async fn send(
+    pub fn send(
         &mut self,
         request: Request<Upload>,
-    ) -> Result<Response<Incoming>, TrySendError<Request<Upload>>> {
+    ) -> impl Future<Output = Result<Response<Incoming>, TrySendError<Request<Upload>>>> {
         match &mut self.sender {
-            Sender::Http1 { sender, .. } => sender.try_send_request(request).await,
-            Sender::Http2 { sender, .. } => sender.try_send_request(request).await,
+            Sender::Http1 { sender, .. } => Either::Left(sender.try_send_request(request)),
+            Sender::Http2 { sender, .. } => Either::Right(sender.try_send_request(request)),
         }
     }
 
@@ -135,7 +136,7 @@ impl Connection {
 pub(super) struct Pool(Mutex<Vec<Connection>>);
 
 impl Pool {
-    pub fn take(&self, outbound: &Outbound<'_>, now: Duration) -> Option<Connection> {
+    pub fn take(&self, outbound: &Outbound, now: Duration) -> Option<Connection> {
         let mut pooled = self.0.lock();
         for at in (0..pooled.len()).rev() {
             let connection = &pooled[at];
@@ -171,7 +172,10 @@ impl Pool {
 
     /// Stops handing out the HTTP/2 connection under `connection`, which may have gone silent.
     pub fn distrust(&self, connection: &Connection) {
-        self.0.lock().retain(|other| !other.is_http2() || other.opened != connection.opened);
+        self.0.lock().retain(|other| match (&other.sender, &connection.sender) {
+            (Sender::Http2 { users: theirs, .. }, Sender::Http2 { users, .. }) => !Arc::ptr_eq(theirs, users),
+            _ => true,
+        });
     }
 
     pub fn clear(&self) {

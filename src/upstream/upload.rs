@@ -81,13 +81,17 @@ struct Flow {
 }
 
 impl Upload {
-    pub fn new(body: Incoming, expects_continue: bool, client_timeout: Duration) -> (Self, Progress) {
+    pub fn new(body: Incoming, expects_continue: bool, client_timeout: Duration) -> Self {
         let permission = if expects_continue { Permission::Awaited } else { Permission::Given };
         let state =
             State { permission, begun: false, waker: None, origins_turn_since: Some(Instant::now()), end: None };
         let progress = Progress(Arc::new(Mutex::new(state)));
         let (for_permission, for_client) = (Patience::new(CONTINUE_TIMEOUT), Patience::new(client_timeout));
-        (Self(Some(Box::new(Flow { body, progress: progress.clone(), for_permission, for_client }))), progress)
+        Self(Some(Box::new(Flow { body, progress, for_permission, for_client })))
+    }
+
+    pub fn progress(&self) -> Option<Progress> {
+        self.0.as_ref().map(|flow| flow.progress.clone())
     }
 }
 

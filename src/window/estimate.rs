@@ -17,13 +17,15 @@ pub(crate) struct Lineage([u64; 4]);
 
 impl Lineage {
     pub fn of(url: &str) -> Self {
-        let path = url.split_once('?').map_or(url, |(path, _)| path);
-        let folder = path.rfind('/').map_or(path, |slash| &path[..=slash]);
-        let site = path.match_indices('/').nth(2).map_or(path, |(slash, _)| &path[..slash]);
+        let url = url.as_bytes();
+        let path = url.split(|&byte| byte == b'?').next().unwrap_or(url);
+        let slashes = || (0..path.len()).filter(|&at| path[at] == b'/');
+        let folder = slashes().next_back().map_or(path, |slash| &path[..=slash]);
+        let site = slashes().nth(2).map_or(path, |slash| &path[..slash]);
         let mut level = 0;
         Self([url, path, folder, site].map(|group| {
             level += 1;
-            xxh3_64(group.as_bytes()).wrapping_add(level)
+            xxh3_64(group).wrapping_add(level)
         }))
     }
 }
