@@ -50,7 +50,8 @@ fn restart(origin: &Program) {
     let serving = started.elapsed();
     proxy.endpoint.await_scan();
     println!(
-        "restart with {OBJECTS} objects: listening after {listening:.0?}, first hit after {serving:.0?}, all indexed after {:.1?}",
+        "restart with {OBJECTS} objects: listening after {listening:.0?}, first hit after {serving:.0?}, \
+         all indexed after {:.1?}",
         started.elapsed()
     );
     // The allocator returns what the growing tables have left behind after a moment.

@@ -11,6 +11,8 @@ use crate::quantile;
 
 pub const MIB: f64 = (1 << 20) as f64;
 
+const ROUNDS: usize = 11;
+
 /// What wrk asks for.
 #[derive(Clone, Copy)]
 pub enum Requests<'a> {
@@ -19,6 +21,8 @@ pub enum Requests<'a> {
     Among(&'a str, usize),
     /// The path, with a query that is new each time.
     Unique(&'a str),
+    /// As `Among`, pipelined, so that making the load takes little of a core.
+    Pipelined(&'a str, usize),
 }
 
 #[derive(Clone, Copy)]
@@ -59,13 +63,19 @@ pub fn rate(proxy: &Program, work: impl FnOnce() -> f64) -> Rate {
     }
 }
 
-/// Two seconds of wrk on 64 connections.
+/// A second of wrk on 64 connections.
 pub fn wrk(proxy: &Program, requests: Requests<'_>) -> Rate {
     let ask = |target: String| format!("n = 0; function request() n = n + 1; return wrk.format('GET', {target}) end");
     let (path, lua) = match requests {
         Requests::Same(path) => (path, String::new()),
         Requests::Among(path, count) => (path, ask(format!("'{path}?' .. math.random(0, {})", count - 1))),
         Requests::Unique(path) => (path, ask(format!("'{path}?{}-' .. n", fastrand::u32(..)))),
+        Requests::Pipelined(path, count) => {
+            let one = format!("wrk.format('GET', '{path}?' .. math.random(0, {}))", count - 1);
+            let batches =
+                format!("b = {{}}; for i = 1, 500 do b[i] = ''; for _ = 1, 32 do b[i] = b[i] .. {one} end end");
+            (path, format!("function init() {batches} end; function request() return b[math.random(500)] end"))
+        }
     };
     let script = NamedTempFile::new().unwrap();
     std::fs::write(&script, format!("wrk.headers.Host = 'site.test'; math.randomseed({}); {lua}", fastrand::u16(..)))
@@ -73,7 +83,7 @@ pub fn wrk(proxy: &Program, requests: Requests<'_>) -> Rate {
     (0..3).for_each(|_| drop(proxy.endpoint.get(path)));
     rate(proxy, || {
         let report =
-            on_core_1(&format!("wrk -t1 -c64 -d2s -s {} {}", script.path().display(), proxy.endpoint.url(path)));
+            on_core_1(&format!("wrk -t1 -c64 -d1s -s {} {}", script.path().display(), proxy.endpoint.url(path)));
         assert!(!report.contains("Non-2xx"), "{}: {report}", proxy.name);
         number_before(&report, "requests in")
     })
@@ -81,7 +91,7 @@ pub fn wrk(proxy: &Program, requests: Requests<'_>) -> Rate {
 
 /// Each proxy's median over rounds in which they take turns, so that a noisy moment is shared.
 pub fn side_by_side(proxies: &[&Program], measure: impl Fn(&Program) -> Rate) -> Vec<Rate> {
-    let rounds: Vec<Vec<_>> = (0..3).map(|_| proxies.iter().map(|proxy| measure(proxy)).collect()).collect();
+    let rounds: Vec<Vec<_>> = (0..ROUNDS).map(|_| proxies.iter().map(|proxy| measure(proxy)).collect()).collect();
     let median = |at: usize, pick: fn(&Rate) -> f64| {
         quantile(&rounds.iter().map(|round| pick(&round[at])).collect::<Vec<_>>(), 0.5)
     };
@@ -101,7 +111,7 @@ pub fn compare_at_once(case: &str, proxies: &[&Program], measure: impl Fn(&Progr
             runs.into_iter().map(|run| run.join().unwrap()).collect::<Vec<_>>()
         })
     };
-    let rounds: Vec<_> = (0..11).map(|_| round()).collect();
+    let rounds: Vec<_> = (0..ROUNDS).map(|_| round()).collect();
     for (at, proxy) in proxies.iter().enumerate().skip(1) {
         let ratios: Vec<_> = rounds.iter().map(|rates| rates[at] / rates[0]).collect();
         let [low, median, high] = [0.25, 0.5, 0.75].map(|share| quantile(&ratios, share));

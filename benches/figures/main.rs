@@ -18,9 +18,11 @@ mod window;
 const SECTIONS: &[(&str, fn())] = &[
     ("speed", speed::measure),
     ("features", speed::measure_features),
+    ("threads", speed::measure_threads),
     ("memory", memory::measure),
     ("objects", memory::measure_many_objects),
     ("churn", memory::measure_churn),
+    ("shifts", memory::measure_shifts),
     ("simulator", simulator::measure),
     ("window", window::measure),
     ("disk", disk::measure),

@@ -1,13 +1,16 @@
 //! Resident memory against the budget, and what objects and connections cost.
 
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Resource, getrlimit, setrlimit};
 
 use crate::load::{MIB, Requests, compare_at_once, request_each, wrk};
-use crate::programs::Program;
+use crate::programs::{Program, mixed_sizes};
 
 const BUDGET: u32 = 256;
+/// What the store charges for each object beyond its key, head and body.
+const CHARGED_OVERHEAD: u64 = 400;
 const CHURN: Duration = Duration::from_secs(600);
 
 fn tenure(origin: &Program, megabytes: u32) -> Program {
@@ -31,12 +34,30 @@ pub fn measure() {
 pub fn measure_churn() {
     let origin = Program::origin();
     let (proxy, started) = (tenure(&origin, BUDGET), Instant::now());
-    let mixes = [["tiny", "1k", "8k"], ["1k", "64k", "300k"], ["tiny", "300k", "1m"], ["8k", "64k", "4m"]];
-    for round in (0..).take_while(|_| started.elapsed() < CHURN) {
-        let sizes = mixes[round / 4 % mixes.len()];
-        request_each(&proxy.endpoint, 0..3000, |number| format!("/{}?{round}-{number}", sizes[number % 3]));
+    while started.elapsed() < CHURN {
+        fetch_a_budget(&proxy, 16..4 << 20);
     }
     report("ten minutes of mixed sizes", &proxy);
+}
+
+/// The hardest case for an allocator: what is left of one mix is scattered over the memory that it took.
+pub fn measure_shifts() {
+    let origin = Program::origin();
+    let proxy = tenure(&origin, BUDGET);
+    for sizes in [8 << 10..128 << 10, 512..8 << 10, 64 << 10..512 << 10, 16..2 << 10, 256 << 10..4 << 20] {
+        fetch_a_budget(&proxy, sizes);
+    }
+    report("each budget's worth from a different range of sizes", &proxy);
+}
+
+/// New objects, with sizes spread evenly over each doubling, whose bodies and heads add up to the budget.
+fn fetch_a_budget(proxy: &Program, range: Range<u64>) {
+    let sizes: Vec<_> = mixed_sizes().filter(|size| range.contains(size)).collect();
+    let mean = sizes.iter().sum::<u64>() / sizes.len() as u64 + CHARGED_OVERHEAD;
+    let (count, round) = ((u64::from(BUDGET) << 20) / mean, fastrand::u64(..));
+    request_each(&proxy.endpoint, 0..count as usize, |number| {
+        format!("/{}?{round}-{number}", sizes[fastrand::usize(..sizes.len())])
+    });
 }
 
 pub fn measure_many_objects() {
@@ -48,8 +69,7 @@ pub fn measure_many_objects() {
     for proxy in [&few, &many] {
         request_each(&proxy.endpoint, 0..count(proxy), |number| format!("/tiny?{number}"));
     }
-    // The budget is charged for each key, head and body, and a fixed sum.
-    let own = many.endpoint.metric("store_bytes{tier=\"memory\"}") / 1e6 - 544.0;
+    let own = many.endpoint.metric("store_bytes{tier=\"memory\"}") / 1e6 - CHARGED_OVERHEAD as f64;
     println!("overhead for each object: {:.0} bytes", (many.memory("VmRSS") - few.memory("VmRSS")) / 900_000.0 - own);
     compare_at_once("hits", &[&few, &many], |proxy| wrk(proxy, Requests::Among("/tiny", count(proxy))));
 }

@@ -23,6 +23,11 @@ pub fn free_address() -> SocketAddr {
     TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap()
 }
 
+/// From 16 bytes to 4 MiB, twenty to each doubling, so that few happen to suit an allocator.
+pub fn mixed_sizes() -> impl Iterator<Item = u64> {
+    (0..360).map(|step| (16.0 * (f64::from(step) / 20.0).exp2()) as u64)
+}
+
 /// The peers give up root, and must still be able to use it.
 fn open_folder() -> (TempDir, String) {
     let folder = TempDir::new().unwrap();
@@ -56,26 +61,20 @@ impl Program {
         peer
     }
 
-    /// Serves files named for their size, such as `/64k`. Below `/pass/` they may not be stored, and
-    /// the query parameter `tag` becomes their tag.
+    /// Serves files named for their size, such as `/64k` or `/16`. Below `/pass/` they may not be stored,
+    /// and the query parameter `tag` becomes their tag.
     pub fn origin() -> Self {
         let ((folder, path), address) = (open_folder(), free_address());
-        for (name, size) in [
-            ("tiny", 16),
-            ("1k", 1 << 10),
-            ("8k", 8 << 10),
-            ("64k", 64 << 10),
-            ("300k", 300_000),
-            ("1m", 1 << 20),
-            ("4m", 4_000_000),
-        ] {
+        for (name, size) in [("tiny", 16), ("1k", 1 << 10), ("64k", 64 << 10), ("1m", 1 << 20)] {
             write(&folder, name, pattern(size));
         }
-        for (name, size) in [("24m", 24 << 20), ("2g", 2 << 30)] {
+        let large = [("24m".into(), 24 << 20), ("2g".into(), 2 << 30)];
+        for (name, size) in mixed_sizes().map(|size| (size.to_string(), size)).chain(large) {
             fs::File::create(folder.path().join(name)).unwrap().set_len(size).unwrap();
         }
         let site = format!(
-            "server {{ listen {address}; root {path}; add_header Cache-Control max-age=86400; add_header Surrogate-Key $arg_tag;
+            "server {{ listen {address}; root {path}; add_header Cache-Control max-age=86400;
+               add_header Surrogate-Key $arg_tag;
                location /pass/ {{ alias {path}/; add_header Cache-Control no-store; }} }}"
         );
         Self::start("origin", "1", &nginx_command(&folder, &site), Endpoint { address, admin: address }, folder)
@@ -93,10 +92,12 @@ impl Program {
     pub fn nginx(origin: &Self, megabytes: u32, listeners: &str) -> Self {
         let ((folder, path), address, origin) = (open_folder(), free_address(), origin.endpoint.address);
         let site = format!(
-            "proxy_temp_path {path}/temp; proxy_cache_path {path}/cache levels=2 keys_zone=all:32m max_size={megabytes}m use_temp_path=off;
+            "proxy_temp_path {path}/temp;
+             proxy_cache_path {path}/cache levels=2 keys_zone=all:32m max_size={megabytes}m use_temp_path=off;
              upstream origin {{ server {origin}; keepalive 128; keepalive_requests 1000000000; }}
              server {{ listen {address}; {listeners}
-               location / {{ proxy_pass http://origin; proxy_cache all; proxy_http_version 1.1; proxy_set_header Connection ''; }} }}"
+               location / {{ proxy_pass http://origin; proxy_cache all;
+                 proxy_http_version 1.1; proxy_set_header Connection ''; }} }}"
         );
         Self::peer("nginx", &nginx_command(&folder, &site), address, folder)
     }
@@ -121,8 +122,9 @@ impl Program {
             format!("log.logfile_dir STRING {path}"),
             format!("cache.ram_cache.size INT {}", 256 << 20),
         ];
-        let fixed = "log.logging_enabled INT 0, http.wait_for_cache INT 1, admin.user_id STRING trafficserver, exec_thread.autoconfig INT 0, \
-            exec_thread.limit INT 1, exec_thread.affinity INT 0, dns.resolv_conf STRING NULL, dns.nameservers STRING 127.0.0.1";
+        let fixed = "log.logging_enabled INT 0, http.wait_for_cache INT 1, admin.user_id STRING trafficserver, \
+            exec_thread.autoconfig INT 0, exec_thread.limit INT 1, exec_thread.affinity INT 0, \
+            dns.resolv_conf STRING NULL, dns.nameservers STRING 127.0.0.1";
         let records = records.iter().map(String::as_str).chain(fixed.split(", "));
         write(
             &folder,

@@ -6,7 +6,7 @@ use std::time::Instant;
 use tempfile::NamedTempFile;
 
 use crate::kit::{Authority, Endpoint};
-use crate::load::{MIB, Requests, compare, compare_at_once, number_before, on_core_1, rate, wrk};
+use crate::load::{MIB, Requests, compare, compare_at_once, number_before, on_core_1, rate, request_each, wrk};
 use crate::programs::{Program, free_address};
 use crate::quantile;
 
@@ -34,9 +34,24 @@ pub fn measure() {
         let tails = [(); 3].map(|()| tail_latency(proxy, half_load));
         println!("{}: p99 {:.2} ms at {half_load:.0} hits a second", proxy.name, quantile(&tails, 0.5));
     }
-    // So that every miss evicts.
-    let full = tenure(&origin, "--memory 8MiB");
-    compare("miss-1k", &[&full, all[1], all[2], all[3]], |proxy| wrk(proxy, Requests::Unique("/1k")));
+    // So that every miss of ours evicts.
+    request_each(&all[0].endpoint, 0..200_000, |number| format!("/1k?{number}"));
+    assert!(all[0].endpoint.metric("evictions_total") > 0.0);
+    compare("miss-1k", &all, |proxy| wrk(proxy, Requests::Unique("/1k")));
+}
+
+/// Threads that waited for each other, or fought over a lock, would spend more on each hit than one alone.
+pub fn measure_threads() {
+    let origin = Program::origin();
+    let (mut one, mut two) =
+        (tenure(&origin, ""), Program::tenure("0,1", &format!("--origin {}", origin.endpoint.url(""))));
+    (one.name, two.name) = ("one thread", "two threads");
+    for (case, keys) in [("hits on one key", 1), ("hits on 10,000 keys", 10_000)] {
+        [&one, &two]
+            .iter()
+            .for_each(|proxy| _ = request_each(&proxy.endpoint, 0..keys, |number| format!("/tiny?{number}")));
+        compare(case, &[&one, &two], |proxy| wrk(proxy, Requests::Pipelined("/tiny", keys)));
+    }
 }
 
 /// In milliseconds.
@@ -80,7 +95,7 @@ fn encrypted(origin: &Program) {
         compare(case, &[&tenure, &nginx], |proxy| {
             let address = if proxy.name == tenure.name { ours } else { theirs };
             rate(proxy, || {
-                number_before(&on_core_1(&format!("h2load {options} -D2 https://{address}/1k")), "succeeded")
+                number_before(&on_core_1(&format!("h2load {options} -D1 https://{address}/1k")), "succeeded")
             })
         });
     }
