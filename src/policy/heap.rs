@@ -9,6 +9,8 @@ const ARITY: usize = 4;
 
 /// No priority is negative, so their bits sort as they do.
 #[derive(Clone, Copy, Default)]
+// So that the number which follows it in a node and in a place is not padded.
+#[repr(Rust, packed(4))]
 struct Rank {
     priority: f64,
     touched: u64,

@@ -10,6 +10,18 @@ use super::pages::Pages;
 
 pub(super) const BLOCK: u64 = 256 << 10;
 
+/// The memory that a whole body takes: its last block is rounded up to pages, or to a size that the allocator has.
+pub(super) fn footprint(length: u64) -> u64 {
+    let last = length % BLOCK;
+    let step = match Pages::unit_for(last as usize) {
+        Some(page) => page as u64,
+        // The overhead of an object allows for these.
+        None if last <= 128 => 1,
+        None => last.next_power_of_two() / 8,
+    };
+    length.next_multiple_of(step)
+}
+
 pub(super) enum Buffer {
     Heap(Vec<u8>),
     Pages(Pages),
@@ -52,7 +64,7 @@ impl Buffer {
 
     /// The block takes its charge from `credit`, and gives it back when its last slice is dropped.
     pub fn seal(self, credit: &mut Charge) -> Bytes {
-        let _charge = credit.split(self.len() as u64);
+        let _charge = credit.split(footprint(self.len() as u64));
         match self {
             Self::Heap(heap) => {
                 // Shrinking in place would leave the allocator holding the larger size.
@@ -87,5 +99,19 @@ impl Deref for Buffer {
 impl fmt::Debug for Buffer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} bytes", self.len())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_body_is_charged_what_its_blocks_are_charged_and_little_more_than_its_length() {
+        assert_eq!([100, 1024, 1025, 3000].map(footprint), [100, 1024, 1280, 3072]);
+        for length in (0..3 * BLOCK).step_by(97) {
+            assert_eq!(footprint(length), length / BLOCK * BLOCK + footprint(length % BLOCK));
+            assert!((length..=length + length * 2 / 5).contains(&footprint(length)));
+        }
     }
 }

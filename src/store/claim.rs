@@ -9,9 +9,9 @@ use dashmap::Entry;
 
 use super::budget::Charge;
 use super::disk::Draft;
-use super::flight::Airborne;
+use super::flight::{Airborne, Key};
 use super::uncacheable::Mark;
-use super::{Description, Flight, Key, Landing, Object, Store};
+use super::{Description, Flight, Landing, Object, Store};
 use crate::policy::Handle;
 use crate::semantics::Refusal;
 use crate::telemetry::Count;

@@ -111,7 +111,7 @@ impl Reader {
     }
 
     pub fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Failure>>> {
-        let wanted = self.remaining().unwrap_or(BLOCK).min(BLOCK) as usize;
+        let mut wanted = self.remaining().unwrap_or(BLOCK).min(BLOCK) as usize;
         if wanted == 0 {
             return Poll::Ready(None);
         }
@@ -121,7 +121,10 @@ impl Reader {
             Source::Blocks(blocks) => blocks[(self.position / BLOCK) as usize].slice(offset..),
             Source::Growing(follower) => match ready!(follower.poll_at(self.position, cx)) {
                 Piece::Bytes(chunk) => chunk,
-                Piece::InFile(file) => ready!(poll_block(&file, self.position, &mut self.reading, cx))?,
+                Piece::InFile(file, visible) => {
+                    wanted = wanted.min(visible);
+                    ready!(poll_block(&file, self.position, &mut self.reading, cx))?
+                }
                 Piece::End(failure) => return Poll::Ready(failure.map(Err)),
             },
             Source::File(file) => ready!(poll_block(file, self.position, &mut self.reading, cx))?,

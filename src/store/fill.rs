@@ -13,11 +13,11 @@ use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
 
-use super::block::BLOCK;
+use super::block::{BLOCK, footprint};
 use super::budget::Charge;
 use super::content::Content;
 use super::disk::Draft;
-use super::growing::{Growing, footprint};
+use super::growing::{Growing, footprint_so_far};
 use super::{Claim, Description, Landing, Object, Reader};
 use crate::failure::{Cause, Failure};
 use crate::policy;
@@ -64,13 +64,8 @@ impl Fill {
             Ok(placed) => placed,
             Err(refusal) => {
                 if let (Refusal::NotAdmitted, Some(length)) = (refusal, length) {
-                    let declined = Object::new(
-                        claim.flight.key.clone(),
-                        0,
-                        description,
-                        Content::Small(bytes::Bytes::new()),
-                        took,
-                    );
+                    let declined =
+                        Object::new(&claim.flight.key, 0, description, Content::Small(bytes::Bytes::new()), took);
                     claim.store.memory.lock().observe(&declined, length);
                 }
                 return Err((claim, refusal));
@@ -78,7 +73,7 @@ impl Fill {
         };
         let growing = Growing::new(length);
         let content = Content::Growing(growing.clone());
-        let object = Arc::new(Object::new(claim.flight.key.clone(), claim.flight.serial, description, content, took));
+        let object = Arc::new(Object::new(&claim.flight.key, claim.flight.serial, description, content, took));
         let Some(reader) = object.read() else { return Err((claim, Refusal::NoRoom)) };
         claim.land(Landing::Shared(object.clone()));
         let (written, unsized_bytes, held_back) = (0, 0, Duration::ZERO);
@@ -124,7 +119,7 @@ impl Fill {
         let content = self.growing.seal(&mut self.credit);
         self.spill(took).await;
         let Object { key, serial, description, .. } = &*self.object;
-        let object = Object::new(key.clone(), *serial, description.clone(), content, took);
+        let object = Object::new(key, *serial, description.clone(), content, took);
         match std::mem::replace(&mut self.destination, Destination::Nowhere) {
             Destination::Memory => self.claim.commit(object, self.credit.split(description.bytes(key))),
             Destination::Disk(draft) => self.claim.commit_to_disk(object, self.written, *draft).await,
@@ -145,7 +140,7 @@ impl Fill {
 
     fn appraise(&self, length: u64, took: Duration) -> policy::Object {
         let Object { key, description, .. } = &*self.object;
-        self.claim.store.appraiser.appraise(key, description, description.bytes(key) + length, took)
+        self.claim.store.appraiser.appraise(key, description, description.bytes(key) + footprint(length), took)
     }
 
     fn grow_to(&mut self, written: u64, took: Duration) -> Result<(), Refusal> {
@@ -153,7 +148,7 @@ impl Fill {
         if written > store.max_object {
             return Err(Refusal::TooLarge);
         }
-        let more = footprint(written).saturating_sub(self.unsized_bytes);
+        let more = footprint_so_far(written).saturating_sub(self.unsized_bytes);
         if more == 0 {
             return Ok(());
         }
@@ -244,7 +239,7 @@ fn place(
     let in_memory = match length.unwrap_or(0) {
         length if length > store.max_object => Err(Refusal::TooLarge),
         length => {
-            let bytes = description.bytes(key) + length;
+            let bytes = description.bytes(key) + footprint(length);
             store.memory.reserve(bytes, &store.appraiser.appraise(key, description, bytes, took))
         }
     };

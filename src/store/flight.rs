@@ -10,8 +10,10 @@ use parking_lot::Mutex;
 use smallvec::SmallVec;
 use tokio::sync::SetOnce;
 
-use super::{Description, Key, Object, Target};
+use super::{Description, Object, Target};
 use crate::failure::Failure;
+
+pub(super) type Key = Arc<str>;
 
 /// What came of a fetch, as far as its waiters are concerned.
 #[derive(Debug)]

@@ -22,7 +22,8 @@ use crate::failure::{Cause, Failure};
 pub(super) enum Piece {
     /// As far as one block goes.
     Bytes(Bytes),
-    InFile(Arc<BodyFile>),
+    /// With how much of the block may be read.
+    InFile(Arc<BodyFile>, usize),
     /// With the reason, if it has come too soon.
     End(Option<Failure>),
 }
@@ -76,7 +77,7 @@ impl State {
 }
 
 /// The memory that a body of no stated length takes once `written` bytes have come.
-pub(super) fn footprint(written: u64) -> u64 {
+pub(super) fn footprint_so_far(written: u64) -> u64 {
     match written % BLOCK {
         0 => written,
         tail => written - tail + tail.next_power_of_two(),
@@ -213,7 +214,7 @@ impl Follower {
                 state.followers[self.place].waker = Some(cx.waker().clone());
                 return Poll::Pending;
             }
-            (None, Some((file, spilled)), _) if number < *spilled => Piece::InFile(file.clone()),
+            (None, Some((file, spilled)), _) if number < *spilled => Piece::InFile(file.clone(), end - offset),
             (Some(held), ..) => Piece::Bytes(match state.blocks.get(held as usize) {
                 Some(block) => block.slice(offset..end),
                 None => Bytes::copy_from_slice(&state.tail[offset..end]),
@@ -236,5 +237,29 @@ impl Drop for Follower {
         let mut state = self.growing.state.lock();
         state.followers.remove(self.place);
         state.wake_writer();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::poll_fn;
+
+    use super::*;
+    use crate::store::budget::Budget;
+
+    #[tokio::test]
+    async fn the_last_bytes_are_held_back_also_from_a_reader_of_the_file() {
+        let (growing, credit) = (Growing::new(Some(8)), &mut Budget::new(0).nothing());
+        let mut reader = Content::Growing(growing.clone()).read().unwrap();
+        growing.append(b"first", credit);
+        growing.append(b"end", credit);
+        let file = BodyFile::create(tempfile::tempfile().unwrap()).unwrap();
+        file.append(growing.seal(credit).blocks()).unwrap();
+        growing.spilled(Arc::new(file), 1);
+
+        assert_eq!(poll_fn(|cx| reader.poll_chunk(cx)).await.unwrap().unwrap(), "first");
+        assert!(reader.poll_chunk(&mut Context::from_waker(Waker::noop())).is_pending());
+        growing.end(|| Ok(Duration::ZERO));
+        assert_eq!(poll_fn(|cx| reader.poll_chunk(cx)).await.unwrap().unwrap(), "end");
     }
 }

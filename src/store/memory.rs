@@ -6,6 +6,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
+use super::block::footprint;
 use super::budget::{Budget, Charge};
 use super::disk::Disk;
 use super::hits::Hits;
@@ -244,7 +245,7 @@ impl Residents<'_> {
 
     /// Tells the shadow caches of a request that was no hit in memory, for a body of `length` bytes.
     pub fn observe(&mut self, object: &Object, length: u64) {
-        self.books.insight.request(object, || object.head_bytes() + length, self.memory.clock.uptime());
+        self.books.insight.request(object, || object.head_bytes() + footprint(length), self.memory.clock.uptime());
     }
 
     pub fn insight(&self) -> &Insight {

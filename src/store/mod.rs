@@ -62,8 +62,6 @@ use crate::policy::{Catalog, Shadows};
 use crate::semantics::Refusal;
 use crate::telemetry::{Count, Metrics};
 
-type Key = Arc<str>;
-
 pub(crate) struct Store {
     memory: Memory,
     disk: Option<Disk>,

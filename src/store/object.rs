@@ -9,8 +9,8 @@ use http::header::{CONTENT_LENGTH, ETAG, LAST_MODIFIED};
 use http::{HeaderMap, StatusCode};
 use thin_vec::ThinVec;
 
-use super::Key;
 use super::appraiser::hash_key;
+use super::block::footprint;
 use super::content::{Content, Reader};
 use super::head::PackedHead;
 use super::shelf::Shelved;
@@ -114,7 +114,7 @@ impl Description {
 #[derive(Debug)]
 pub(crate) struct Object {
     pub description: Description,
-    pub(super) key: Key,
+    pub(super) key: Box<str>,
     /// Counted when the policy hears of them.
     pub(super) hits: AtomicU32,
     pub(super) content: Content,
@@ -126,14 +126,20 @@ pub(crate) struct Object {
 }
 
 impl Object {
-    pub(super) fn new(key: Key, serial: u64, description: Description, content: Content, fetch_time: Duration) -> Self {
+    pub(super) fn new(
+        key: &str,
+        serial: u64,
+        description: Description,
+        content: Content,
+        fetch_time: Duration,
+    ) -> Self {
         let fetch_micros = fetch_time.as_micros().try_into().unwrap_or(u32::MAX);
-        Self { description, hits: AtomicU32::new(0), key, content, fetch_micros, serial, handle: None }
+        Self { description, hits: AtomicU32::new(0), key: key.into(), content, fetch_micros, serial, handle: None }
     }
 
     /// The same body and identity, and not resident.
     pub(super) fn with_description(&self, description: Description) -> Self {
-        let copy = Self::new(self.key.clone(), self.serial, description, self.content.clone(), self.fetch_time());
+        let copy = Self::new(&self.key, self.serial, description, self.content.clone(), self.fetch_time());
         Self { hits: self.hits().into(), ..copy }
     }
 
@@ -182,7 +188,7 @@ impl Object {
 
     /// What it takes from the budget.
     pub(super) fn bytes(&self) -> u64 {
-        self.head_bytes() + self.content.arrived()
+        self.head_bytes() + footprint(self.content.arrived())
     }
 
     /// The part of that which is not the body.

@@ -71,9 +71,14 @@ pub(super) struct Pages {
 }
 
 impl Pages {
-    /// `None` if the heap is the better place for so few bytes, or no address space can be had.
+    /// The size of a page, or `None` if the heap is the better place for so few bytes.
+    pub fn unit_for(length: usize) -> Option<usize> {
+        Some(page_size()).filter(|page| length > page * 5 / 2)
+    }
+
+    /// `None` for too few bytes, or if no address space can be had.
     pub fn with_capacity(capacity: usize) -> Option<Self> {
-        let size = (capacity > page_size() * 5 / 2).then(|| capacity.next_power_of_two())?;
+        let size = Self::unit_for(capacity).map(|_| capacity.next_power_of_two())?;
         let mut free = FREE.get(size.ilog2() as usize)?.lock();
         if free.warm.is_empty() && free.cold.is_empty() {
             free.cold.extend(Slot::map(size)?);

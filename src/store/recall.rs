@@ -28,9 +28,8 @@ impl Store {
         let is_first = matches!(entry, dashmap::Entry::Vacant(_));
         let watch = Claim::unshared(self, entry);
         let (record, file) = disk.load(query).await?;
-        let key = watch.flight.key.clone();
         let on_disk =
-            Object::new(key, record.serial, record.description, Content::File(file.clone()), record.fetch_time);
+            Object::new(query.key, record.serial, record.description, Content::File(file.clone()), record.fetch_time);
 
         let (length, bytes) = (on_disk.arrived(), on_disk.bytes());
         let appraisal = self.appraiser.appraise(query.key, &on_disk.description, bytes, record.fetch_time);

@@ -86,7 +86,7 @@ fn an_evicted_body_is_charged_until_its_last_reader_is_done() {
     put(&store, "a", &[1; 600_000], false);
     let mut reader = ask(&store, "a", true, |query| store.find(query)).unwrap().read().unwrap();
     remove(&store, "a");
-    assert_eq!((store.memory.usage().objects, store.memory.usage().bytes), (0, 600_000));
+    assert_eq!((store.memory.usage().objects, store.memory.usage().bytes), (0, block::footprint(600_000)));
     assert_eq!(drain(&mut reader), [1; 600_000]);
     drop(reader);
     assert_eq!(store.memory.usage().bytes, 0);

@@ -100,7 +100,7 @@ impl BodyFile {
         Self { file, extent: RwLock::new((length, checksums)), owner: OnceLock::new() }
     }
 
-    pub(super) fn create(file: File) -> io::Result<Self> {
+    pub fn create(file: File) -> io::Result<Self> {
         file.write_all_at(PRELUDE, 0)?;
         Ok(Self::new(file, 0, Vec::new()))
     }
@@ -110,7 +110,7 @@ impl BodyFile {
     }
 
     /// Every block but the body's last must be full.
-    pub(super) fn append(&self, blocks: &[Bytes]) -> io::Result<()> {
+    pub fn append(&self, blocks: &[Bytes]) -> io::Result<()> {
         for block in blocks.iter().filter(|block| !block.is_empty()) {
             self.file.write_all_at(block, PRELUDE.len() as u64 + self.length())?;
             let (checksum, mut extent) = (crc32fast::hash(block), self.extent.write());
