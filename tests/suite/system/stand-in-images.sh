@@ -11,20 +11,29 @@ cd "$(dirname "$0")/../../.."
 have() { docker image inspect "tenure-stand-in/$1" >/dev/null 2>&1; }
 import() { tar -C "$work/root" -c . | docker import "${@:2}" - "tenure-stand-in/$1" >/dev/null; }
 
+# A download may fail once.
+bootstrap() {
+  for _ in 1 2 3; do
+    rm -rf --one-file-system "$work/root"
+    if debootstrap --variant=minbase --include="$1" --cache-dir="$work" bookworm "$work/root" >/dev/null; then
+      rm -f "$work"/root/var/cache/apt/archives/*.deb
+      return
+    fi
+  done
+  return 1
+}
+
 work=$(mktemp -d)
 trap 'rm -rf --one-file-system "$work"' EXIT
 toolchain=toolchain-$(rustc --version | cut -d' ' -f2)
 
 if ! have runtime || ! have app || ! have "$toolchain"; then
-  debootstrap --variant=minbase --include=busybox --cache-dir="$work" bookworm "$work/root" >/dev/null
-  rm -f "$work"/root/var/cache/apt/archives/*.deb
+  bootstrap busybox
   import runtime
   serve='hostname >/srv/index.html && touch -d 2020-01-01 /srv/index.html && exec busybox httpd -f -h /srv'
   import app --change "CMD $serve"
 
-  rm -rf --one-file-system "$work/root"
-  debootstrap --variant=minbase --include=gcc,libc6-dev,ca-certificates --cache-dir="$work" bookworm "$work/root" >/dev/null
-  rm -f "$work"/root/var/cache/apt/archives/*.deb
+  bootstrap gcc,libc6-dev,ca-certificates
   cp -a "$(rustc --print sysroot)"/{bin,lib} "$work/root/usr/local/"
   import "$toolchain" --change 'ENV PATH=/usr/local/bin:/usr/bin:/bin'
 fi
