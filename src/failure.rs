@@ -25,6 +25,7 @@ labels! {
         TooManyConnections = "too-many-connections",
         QueueFull = "queue-full",
         QueueTimeout = "queue-timeout",
+        Deserted = "deserted",
         Disk = "disk",
         Dns = "dns",
         ConnectionRefused = "connection-refused",
@@ -54,7 +55,7 @@ impl Cause {
             NoRoute => StatusCode::NOT_FOUND,
             Misdirected => StatusCode::MISDIRECTED_REQUEST,
             Disk => StatusCode::INTERNAL_SERVER_ERROR,
-            TooManyConnections | QueueFull | QueueTimeout => StatusCode::SERVICE_UNAVAILABLE,
+            TooManyConnections | QueueFull | QueueTimeout | Deserted => StatusCode::SERVICE_UNAVAILABLE,
             NotCached | ConnectTimeout | ResponseTimeout => StatusCode::GATEWAY_TIMEOUT,
             Dns | ConnectionRefused | Unreachable | Tls | Parent | ConnectionClosed | BadResponse => {
                 StatusCode::BAD_GATEWAY

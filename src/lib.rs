@@ -36,6 +36,7 @@ mod testing;
 mod text;
 mod throttle;
 mod upstream;
+mod waiters;
 mod warm;
 mod wildcard;
 mod window;

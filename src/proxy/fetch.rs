@@ -12,7 +12,7 @@ use hyper::body::Body as _;
 use super::inbound::Inbound;
 use super::present::Whole;
 use super::{Proxy, Reply};
-use crate::failure::Failure;
+use crate::failure::{Cause, Failure};
 use crate::semantics::cache_status::{CacheStatus, Forward};
 use crate::semantics::fields::{ADDED_FIELDS, members};
 use crate::semantics::storable::{self, Exchange, Rules, Storable};
@@ -65,7 +65,9 @@ impl Proxy {
                 }
             };
             let tell_waiters = |failure: &Failure| {
-                claim.land(if request.speculative { Landing::Unshared } else { Landing::Failed(failure.clone()) })
+                // Whoever has joined at the last moment must not fail for a reason that is not theirs.
+                let was_optional = request.speculative || failure.cause == Cause::Deserted;
+                claim.land(if was_optional { Landing::Unshared } else { Landing::Failed(failure.clone()) })
             };
             let from_peer = match self.cluster.as_ref().filter(|_| hopeful) {
                 Some(cluster) => {

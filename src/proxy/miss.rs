@@ -1,7 +1,6 @@
 //! The client's side of a miss: wait for another request's fetch if that may serve, or start one.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use http::{HeaderMap, Method, StatusCode};
@@ -100,7 +99,8 @@ impl Proxy {
     /// Fetches for this request.
     async fn lead(self: &Arc<Self>, request: &Arc<Inbound>, claim: Claim, why: Forward, prospect: Prospect) -> Reply {
         let stale = claim.stale().cloned();
-        claim.flight().waiters.fetch_add(1, Relaxed);
+        let waiters = claim.flight().waiters.clone();
+        let _waiter = waiters.join();
         let fetched = if claim.is_shared() {
             let (proxy, request) = (self.clone(), request.clone());
             let task = tokio::spawn(Box::pin(async move { proxy.fetch(&request, claim, prospect).await }));
@@ -122,7 +122,7 @@ impl Proxy {
         if let Some(stale) = stale.filter(|stale| request.query().takes_while_revalidating(stale)) {
             return answered(self.while_revalidating(request, stale));
         }
-        flight.waiters.fetch_add(1, Relaxed);
+        let _waiter = flight.waiters.join();
         self.upstream.count_follower(self.destinations(request).0.first());
         let why = if stale.is_some() { Forward::Stale } else { Forward::UriMiss };
         // It may be a long poll, in which each user is waiting for a different answer.

@@ -12,6 +12,7 @@ use tokio::sync::SetOnce;
 
 use super::{Description, Object, Target};
 use crate::failure::Failure;
+use crate::waiters::Waiters;
 
 pub(super) type Key = Arc<str>;
 
@@ -38,8 +39,7 @@ pub(crate) struct Flight {
     voided: AtomicBool,
     /// The tags that have been purged since it set out. Its own are not known until its head comes.
     purged_tags: Mutex<Vec<u64>>,
-    /// How many clients wait for its head.
-    pub waiters: Arc<AtomicU32>,
+    pub waiters: Arc<Waiters>,
     /// How many other requests its body has answered.
     pub(super) followers: AtomicU32,
 }

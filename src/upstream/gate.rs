@@ -2,9 +2,9 @@
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use futures_util::future::OptionFuture;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
@@ -12,6 +12,7 @@ use super::{Load, timed_out};
 use crate::config::Settings;
 use crate::failure::{Cause, Failure};
 use crate::telemetry::{Count, Metrics, Spread};
+use crate::waiters::Waiters;
 use crate::window::{Batch, Scheduler, Ticket};
 
 /// How long a body may hold the slot once its head has come.
@@ -44,14 +45,14 @@ impl WindowSettings {
 
 struct Waiting {
     /// `None` for a request that nobody can join.
-    waiters: Option<Arc<AtomicU32>>,
+    waiters: Option<Arc<Waiters>>,
     expected_time: Duration,
     turn: oneshot::Sender<()>,
 }
 
 impl Batch for Waiting {
     fn waiters(&self) -> u32 {
-        self.waiters.as_ref().map_or(1, |waiters| waiters.load(Relaxed))
+        self.waiters.as_ref().map_or(1, |waiters| waiters.count())
     }
 
     fn expected_time(&self) -> Duration {
@@ -90,28 +91,46 @@ impl Gate {
     /// Waits for a fetch slot.
     pub async fn enter(
         &self,
-        waiters: Option<&Arc<AtomicU32>>,
+        waiters: Option<&Arc<Waiters>>,
         expected_time: impl Fn() -> Duration,
         metrics: &Metrics,
     ) -> Result<Slot, Failure> {
         let (slot, turn) = self.take_place(waiters, &expected_time)?;
         let mut waited = Duration::ZERO;
         if let Some(turn) = turn {
-            let (since, limit) = (Instant::now(), self.settings.queue_timeout);
-            let granted = tokio::time::timeout(limit, turn).await;
+            let since = Instant::now();
+            let granted = Box::pin(self.await_turn(turn, waiters, metrics)).await;
             waited = since.elapsed();
-            if granted.is_err() {
-                metrics.observe_time(Spread::WindowWait, waited);
-                return Err(timed_out(Cause::QueueTimeout, "in the queue for a busy origin", limit));
-            }
+            granted.inspect_err(|_| metrics.observe_time(Spread::WindowWait, waited))?;
             metrics.add(Count::WindowBatches, 1);
-            metrics.observe(Spread::BatchSize, waiters.map_or(1, |waiters| waiters.load(Relaxed)).into());
+            metrics.observe(Spread::BatchSize, waiters.map_or(1, |waiters| waiters.count()).into());
         }
         metrics.observe_time(Spread::WindowWait, waited);
         if expected_time() >= self.settings.lease {
             slot.shorten(LONG_POLL_LEASE);
         }
         Ok(slot)
+    }
+
+    async fn await_turn(
+        &self,
+        turn: oneshot::Receiver<()>,
+        waiters: Option<&Arc<Waiters>>,
+        metrics: &Metrics,
+    ) -> Result<(), Failure> {
+        let limit = self.settings.queue_timeout;
+        tokio::select! {
+            biased;
+            // An origin that is behind would otherwise stay busy with what nobody wants.
+            Some(()) = OptionFuture::from(waiters.map(|waiters| waiters.deserted())) => {
+                // No answer is left to count it.
+                metrics.failure(Cause::Deserted);
+                Err(Cause::Deserted.because("every client has left the queue"))
+            }
+            granted = tokio::time::timeout(limit, turn) => {
+                granted.map(drop).map_err(|_| timed_out(Cause::QueueTimeout, "in the queue for a busy origin", limit))
+            }
+        }
     }
 
     /// Half the slots are kept for those who are really waiting.
@@ -138,7 +157,7 @@ impl Gate {
 
     fn take_place(
         &self,
-        waiters: Option<&Arc<AtomicU32>>,
+        waiters: Option<&Arc<Waiters>>,
         expected_time: impl FnOnce() -> Duration,
     ) -> Result<(Slot, Option<oneshot::Receiver<()>>), Failure> {
         let mut queue = self.queue.lock();

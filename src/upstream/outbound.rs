@@ -2,7 +2,6 @@
 
 use std::mem::take;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
 
 use http::header::{CONNECTION, CONTENT_LENGTH, EXPECT, HOST, PROXY_AUTHORIZATION, TRANSFER_ENCODING, UPGRADE};
 use http::{Extensions, HeaderMap, HeaderValue, Method, Request, StatusCode, Uri, Version};
@@ -13,6 +12,7 @@ use super::upload::{Progress, Upload};
 use crate::config::Parent;
 use crate::failure::{Cause, Failure};
 use crate::semantics::target::Url;
+use crate::waiters::Waiters;
 use crate::window::Lineage;
 
 /// Told of each 1xx answer other than 100 and 101.
@@ -27,8 +27,8 @@ pub(crate) struct Outbound {
     pub headers: HeaderMap,
     pub extensions: Extensions,
     pub lineage: Lineage,
-    /// How many clients wait for the answer, if that can be other than one.
-    pub waiters: Option<Arc<AtomicU32>>,
+    /// The clients that wait for the answer, if they can be other than the one that asks.
+    pub waiters: Option<Arc<Waiters>>,
     pub interim: Option<InterimSink>,
     /// Names the client's connection, if the request authenticates the connection that it is sent on.
     pub owner: Option<u64>,

@@ -89,6 +89,27 @@ fn a_stream_that_is_not_read_is_reset_while_the_others_go_on() {
 }
 
 #[test]
+fn a_queued_fetch_is_withdrawn_when_its_last_client_leaves_but_one_under_way_is_not() {
+    let (origin, proxy, connection) = site("origin_connections = 1\nslot_lease = '1h'");
+    let send = |path, metric, count| {
+        let stream = connection.send(get(path), false);
+        proxy.await_metric(metric, count);
+        stream
+    };
+    let (under_way, holder) = (connection.send(get("/under-way"), false), origin.next());
+    let deserted = [send("/deserted", "window_waiting", 1.0), send("/deserted", "window_followers_total", 1.0)];
+    let (leader, follower) = (send("/wanted", "window_waiting", 2.0), send("/wanted", "window_followers_total", 2.0));
+    drop((under_way, leader, deserted));
+    proxy.await_metric("refused_total{cause=\"deserted\"}", 1.0);
+
+    holder.reply(200, FRESH, "");
+    assert_eq!(origin.next().reply(200, FRESH, "").word(1), "/wanted");
+    assert_eq!(connection.wait(follower.0).unwrap().status(), 200);
+    assert_eq!(connection.ask(get("/under-way")).status(), 200);
+    assert_eq!((origin.requests(), proxy.metric("window_waiting")), (2, 0.0));
+}
+
+#[test]
 fn an_upload_that_its_origin_does_not_read_holds_up_no_other() {
     let (origin, _proxy, connection) = site("");
     let upload = |body: Vec<u8>| {
