@@ -143,10 +143,13 @@ impl Cluster {
         let _ = tokio::time::timeout(2 * TICK, self.joined.cancelled()).await;
     }
 
-    /// At a stop, gives NATS a moment to hear of that and of our last purges.
-    pub async fn leave(&self) {
-        let _ = tokio::time::timeout(TICK, self.left.cancelled()).await;
-        if tokio::time::timeout(TICK, self.outbox.emptied()).await.is_err() {
+    /// At a stop, gives NATS a moment to hear of that, and `patience` to take our last purges.
+    pub async fn leave(&self, patience: Duration) {
+        let (_, logged) = tokio::join!(
+            tokio::time::timeout(TICK, self.left.cancelled()),
+            tokio::time::timeout(patience, self.outbox.emptied())
+        );
+        if logged.is_err() {
             tracing::warn!("stopping with purges that the other nodes have not been told of");
         }
     }

@@ -32,7 +32,7 @@ use crate::stream::Duplex;
 use crate::telemetry::Count;
 
 /// A closing connection is read from until it has been quiet this long, and at most `LINGER` in all.
-const LINGER_QUIET: Duration = Duration::from_secs(1);
+const LINGER_QUIET: Duration = Duration::from_secs(5);
 const LINGER: Duration = Duration::from_secs(30);
 /// How long an idle HTTP/2 client has to acknowledge that we are going away.
 const GOAWAY_GRACE: Duration = Duration::from_millis(200);

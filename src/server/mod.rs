@@ -43,7 +43,7 @@ use crate::store::Store;
 use crate::telemetry::{AccessLog, Metrics};
 use crate::throttle::Throttle;
 
-/// What the disk tier is given at a stop, beyond what is left of `shutdown_timeout`.
+/// What the disk tier and the purge log are given at a stop, beyond what is left of `shutdown_timeout`.
 const LAST_WRITES: Duration = Duration::from_millis(500);
 
 /// Reads the settings anew.
@@ -119,9 +119,9 @@ impl Server {
         if tokio::time::timeout(patience, tasks.wait()).await.is_err() {
             tracing::warn!("stopping with {} connections unfinished", tasks.len());
         }
-        let writing =
-            tokio::time::timeout(patience.saturating_sub(started.elapsed()) + LAST_WRITES, core.store.close());
-        let leaving = OptionFuture::from(core.cluster.as_deref().map(Cluster::leave));
+        let time_left = patience.saturating_sub(started.elapsed()) + LAST_WRITES;
+        let writing = tokio::time::timeout(time_left, core.store.close());
+        let leaving = OptionFuture::from(core.cluster.as_deref().map(|cluster| cluster.leave(time_left)));
         let _ =
             tokio::join!(leaving, OptionFuture::from(generation.access_log.as_ref().map(AccessLog::flush)), writing);
     }

@@ -131,10 +131,10 @@ impl Upstream {
 
     /// Gives a request that joined another's fetch its number in the origin's window.
     pub fn count_follower(&self, site: Option<&Url>) {
-        self.metrics.add(Count::WindowFollowers, 1);
         if let Some(origin) = site.and_then(|site| self.origins.get(site.site())) {
             origin.gate.count_follower();
         }
+        self.metrics.add(Count::WindowFollowers, 1);
     }
 
     pub fn load(&self) -> Load {

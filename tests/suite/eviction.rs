@@ -47,6 +47,8 @@ fn what_can_never_be_served_again_goes_first_whatever_it_cost() {
     fetch_taking(&origin, &proxy, "/dead", "cache-control: max-age=5", 2000);
     flood(&origin, &proxy, 8);
     proxy.advance(5);
+    // It frees no room while it is still being sent.
+    proxy.await_metric("open_connections", 0);
     fetch_taking(&origin, &proxy, "/one-more", FRESH, 5);
     assert_eq!(["expirations_total", "evictions_total"].map(|name| proxy.metric(name)), [1.0, 0.0]);
 }

@@ -102,6 +102,12 @@ fn homed_at_the_other(origin: &Origin, first: &Process) -> String {
 
 const RACKS: [&str; 3] = ["--location eu/rack1", "--location eu/rack1", "--location eu/rack2"];
 
+/// A purge waits only a second for the log.
+fn purge_until_logged(node: &Endpoint, path: &str) {
+    let is_logged = || node.ask_admin(&format!("POST /purge?url={path}")).text().contains("\"local_only\": false");
+    eventually("the purge to be logged", || is_logged().then_some(()));
+}
+
 #[test]
 #[ignore = "second tier: needs nats-server"]
 fn three_nodes_fetch_each_object_once_also_when_asked_at_the_same_moment() {
@@ -171,7 +177,7 @@ fn a_frozen_peer_is_avoided_and_on_waking_serves_nothing_that_was_purged() {
     let [near, far] = nats.cluster(&origin, ["--peer-timeout 500ms", ""]);
     far.get("/page");
     far.signal(Signal::STOP);
-    assert!(near.ask_admin("POST /purge?url=/page").text().contains("\"local_only\": false"));
+    purge_until_logged(&near, "/page");
     (0..40).for_each(|number| assert_eq!(near.get(&format!("/{number}")).status, 200));
     assert_eq!(near.metric("peer_failures_total"), 1.0);
     eventually("its membership to expire", || (near.metric("cluster_members{state=\"avoided\"}") == 0.0).then_some(()));
@@ -223,7 +229,7 @@ fn a_restarted_node_replays_the_log_or_else_marks_its_store_stale() {
     ["/kept", "/purged"].iter().for_each(|target| drop(node.get(target)));
     node.signal(Signal::TERM);
     node.await_exit();
-    other.ask_admin("POST /purge?url=/purged");
+    purge_until_logged(&other, "/purged");
     drop(other);
 
     nats.stop();
