@@ -6,6 +6,7 @@ mod objects;
 mod parameters;
 mod prometheus;
 mod stats;
+mod targets;
 
 use std::convert::Infallible;
 use std::net::IpAddr;

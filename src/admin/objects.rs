@@ -4,20 +4,23 @@ use http::StatusCode;
 use http::header::SET_COOKIE;
 use serde_json::{Value, json};
 
-use super::{Admin, Parameters, Refused, bad_request, off_the_runtime};
+use super::{Admin, Parameters, Refused, bad_request, off_the_runtime, targets};
 use crate::proxy::purge_everywhere;
 use crate::semantics::tags;
 use crate::semantics::target::Url;
-use crate::store::{Listing, Purge, Target, Tier};
+use crate::store::{Listing, Target, Tier};
 
 const PAGE: usize = 100;
 const LARGEST_PAGE: usize = 1000;
 
 pub(super) async fn purge(admin: &Admin, mut query: Parameters) -> Result<Value, Refused> {
-    let target = target(admin, &mut query)?.ok_or_else(|| bad_request("give one of url, prefix, tag or all"))?;
-    let purge = Purge { target, soft: query.flag("soft")? };
+    let targets = targets::named_in(&mut query, &admin.control.settings().route_table())?;
+    if targets.is_empty() {
+        return Err(bad_request("give one of url, prefix, tag or all"));
+    }
+    let soft = query.flag("soft")?;
     query.finish()?;
-    let purged = purge_everywhere(&admin.store, admin.cluster.as_deref(), purge)
+    let purged = purge_everywhere(&admin.store, admin.cluster.as_deref(), targets, soft)
         .await
         .map_err(|why| Refused(StatusCode::INTERNAL_SERVER_ERROR, why))?;
     Ok(json!(purged))
@@ -29,7 +32,8 @@ pub(super) async fn list(admin: &Admin, mut query: Parameters) -> Result<Value, 
         Some("disk") => Tier::Disk,
         Some(_) => return Err(bad_request("tier must be memory or disk")),
     };
-    let target = target(admin, &mut query)?.unwrap_or(Target::All);
+    let targets = targets::named_in(&mut query, &admin.control.settings().route_table())?;
+    let target = targets.into_iter().next().unwrap_or(Target::All);
     let (first, limit) = (query.number("from")?.unwrap_or(0), query.number("limit")?.unwrap_or(PAGE));
     query.finish()?;
     if !(1..=LARGEST_PAGE).contains(&limit) {
@@ -81,22 +85,4 @@ pub(super) fn summary(admin: &Admin, listing: &Listing) -> Value {
         "ttl": description.freshness.ttl(now),
         "vary": description.variant.names().map(|name| name.to_string()).collect::<Vec<_>>(),
     })
-}
-
-fn target(admin: &Admin, query: &mut Parameters) -> Result<Option<Target>, Refused> {
-    let pattern = |text: Option<String>| text.map(|text| Target::pattern(&text).map_err(bad_request)).transpose();
-    let as_stored = |text: String| {
-        Url::parse(&text).map_or(text, |url| admin.control.settings().route_table().key_for(url).to_string())
-    };
-    let by_url = [
-        pattern(query.take("url").map(as_stored))?.map(Target::Url),
-        pattern(query.take("prefix"))?.map(Target::Prefix),
-    ];
-    let others =
-        [query.take("tag").filter(|tag| !tag.is_empty()).map(Target::Tag), query.flag("all")?.then_some(Target::All)];
-    let mut given = by_url.into_iter().chain(others).flatten();
-    match (given.next(), given.next()) {
-        (target, None) => Ok(target),
-        _ => Err(bad_request("give only one of url, prefix, tag or all")),
-    }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::via::Pseudonym;
 use crate::clock::Clock;
 use crate::cluster::Cluster;
-use crate::store::{Purge, Purged, Store};
+use crate::store::{Purge, Purged, Store, Target};
 use crate::telemetry::Metrics;
 
 /// How long a purge waits for the cluster's log before it is reported as local only.
@@ -31,13 +31,19 @@ impl Core {
 pub(crate) async fn purge_everywhere(
     store: &Arc<Store>,
     cluster: Option<&Cluster>,
-    purge: Purge,
+    targets: Vec<Target>,
+    soft: bool,
 ) -> Result<Purged, String> {
-    tracing::info!("purging {}{}", purge.target, if purge.soft { ", softly" } else { "" });
-    let announcement = cluster.map(|cluster| cluster.announce(purge.clone()));
-    let mut purged = store.purge(purge).await?;
-    if let Some(announcement) = announcement {
-        purged.local_only = Some(tokio::time::timeout(LOGGING, announcement.logged()).await.is_err());
+    let mut total = Purged::default();
+    for target in targets {
+        tracing::info!("purging {target}{}", if soft { ", softly" } else { "" });
+        let purge = Purge { target, soft };
+        let announcement = cluster.map(|cluster| cluster.announce(purge.clone()));
+        let mut purged = store.purge(purge).await?;
+        if let Some(announcement) = announcement {
+            purged.local_only = Some(tokio::time::timeout(LOGGING, announcement.logged()).await.is_err());
+        }
+        total.include(&purged);
     }
-    Ok(purged)
+    Ok(total)
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use http::header::{CONTENT_RANGE, IF_RANGE, RANGE, VARY};
+use http::header::{CONTENT_RANGE, IF_RANGE, RANGE};
 use http::{HeaderMap, Method, StatusCode};
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
@@ -14,7 +14,7 @@ use super::present::Whole;
 use super::{Proxy, Reply};
 use crate::failure::{Cause, Failure};
 use crate::semantics::cache_status::{CacheStatus, Forward};
-use crate::semantics::fields::{ADDED_FIELDS, members};
+use crate::semantics::fields::ADDED_FIELDS;
 use crate::semantics::storable::{self, Exchange, Rules, Storable};
 use crate::semantics::{Refusal, Timing, conditional, range, update};
 use crate::store::{Claim, Company, Description, Fill, Landing, Lookup, Object, Recalled};
@@ -173,6 +173,8 @@ impl Proxy {
 
         if storable::is_outage(status) {
             claim.land(Landing::Outage(status));
+        } else if claim.stale().is_some_and(|stale| is_inconclusive_head(request, stale, status, refusal)) {
+            // A monitor's probes must not cost the copy that is kept for an outage.
         } else if !storable::is_about_the_request(status) && request.method != Method::POST {
             claim.discard_stale();
             claim.remember(refusal);
@@ -232,7 +234,7 @@ impl Proxy {
         answer: &Answer,
     ) -> Result<Fetched, Failure> {
         let newer = &answer.head.headers;
-        let varies_as_before = !newer.contains_key(VARY) || members(newer, VARY).eq(members(&headers, VARY));
+        let varies_as_before = !update::adds_to_vary(&headers, newer);
         update::merge(&mut headers, newer);
         let status = stale.description.status;
         let refusal = match self.assess(request, status, &headers, answer.timing) {
@@ -297,6 +299,14 @@ impl Proxy {
         Reply::new(response, if confirmed { Outcome::Revalidated } else { Outcome::Miss }, status)
             .about_object(size, cost)
     }
+}
+
+/// Whether the answer to a HEAD says no more of `stored` than that it is stale (RFC 9111 §4.3.5), as it is already.
+fn is_inconclusive_head(request: &Inbound, stored: &Object, status: StatusCode, refusal: Refusal) -> bool {
+    let freshness = stored.freshness();
+    let is_unsupported = matches!(status, StatusCode::METHOD_NOT_ALLOWED | StatusCode::NOT_IMPLEMENTED);
+    let cannot_compare = refusal == Refusal::Head && status == stored.description.status && !freshness.has_validator;
+    request.method == Method::HEAD && freshness.ttl(request.arrived) <= 0 && (is_unsupported || cannot_compare)
 }
 
 async fn pump(mut body: OriginBody, mut fill: Fill) {

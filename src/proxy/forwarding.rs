@@ -16,7 +16,7 @@ use crate::failure::{Cause, Failure};
 use crate::routes::OriginHost;
 use crate::semantics::fields::{append_member, split_at, value};
 use crate::semantics::target::{Scheme, Url};
-use crate::semantics::{date, hop_by_hop};
+use crate::semantics::{date, hop_by_hop, location};
 use crate::telemetry::Count;
 use crate::upstream::{Answer, InterimSink, Outbound, Reach};
 use crate::window::Lineage;
@@ -65,7 +65,7 @@ impl Proxy {
                 self.upstream.mark_down(site);
             }
             if !(has_failed && order.peek().is_some() && (is_unsent || (request.method.is_idempotent() && !had_body))) {
-                return outcome.map(|answer| self.received(answer));
+                return outcome.map(|answer| self.received(self.under_public_name(request, site, answer)));
             }
             self.metrics.add(Count::Failovers, 1);
         }
@@ -82,7 +82,10 @@ impl Proxy {
         if self.is_reverse {
             self.describe_client(request, &mut headers);
         }
-        self.route(request).request_headers.set_in(&mut headers);
+        // The client's own have gone already. This is for the fields that we add.
+        let edits = &self.route(request).request_headers;
+        edits.remove_from(&mut headers);
+        edits.set_in(&mut headers);
         if let Some(protocol) = &request.upgrade {
             headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
             headers.insert(UPGRADE, protocol.clone());
@@ -138,6 +141,15 @@ impl Proxy {
             headers.insert(DATE, date::format(answer.timing.received));
         }
         self.pseudonym.add_to(headers, answer.head.version);
+        answer
+    }
+
+    /// Or a redirect would send the client past us, to a name that it may not even be able to reach.
+    fn under_public_name(&self, request: &Inbound, site: &Url, mut answer: Box<Answer>) -> Box<Answer> {
+        let host = self.host_for(request, site);
+        if host != request.url.authority() {
+            location::make_public(&mut answer.head.headers, (site.scheme(), host), &request.url);
+        }
         answer
     }
 

@@ -112,7 +112,7 @@ impl Proxy {
             Err(failure) => self.after_failure(request, stale.as_deref(), &failure, why),
             Ok(Fetched::Unstored(answer, refusal)) => self
                 .instead_of_outage(request, stale.as_deref(), answer.head.status)
-                .unwrap_or_else(|| self.relay(request, answer, why, refusal)),
+                .unwrap_or_else(|| self.relay(request, answer, why, refusal, prospect)),
             Ok(Fetched::Stored(stored)) => self.first_use(request, stored, why),
         }
     }

@@ -181,14 +181,13 @@ impl Proxy {
         if let Some(parameter) = &route.paginated {
             self.consider_prefetch(request, parameter, reply);
         }
-        let headers = reply.response.headers_mut();
+        let (status, headers) = (reply.response.status(), reply.response.headers_mut());
         if self.is_reverse {
             headers.remove(SURROGATE_CONTROL);
         }
-        // A rule that sets a long lifetime for browsers must not set it on our own error page.
+        // The rules are about the origin's answers, and not about our own error page.
         if reply.report.failed.is_none() {
-            route.response_headers.remove_from(headers);
-            route.response_headers.set_in(headers);
+            route.response_headers.apply_to_response(status, headers);
         }
     }
 }

@@ -3,22 +3,22 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::header::{CONTENT_LOCATION, LOCATION, MAX_FORWARDS};
-use http::{HeaderMap, HeaderName, Method, Response, StatusCode, Version};
+use http::header::{CONTENT_LOCATION, MAX_FORWARDS};
+use http::{HeaderMap, Method, Response, StatusCode, Version};
 use hyper::body::{Body as _, Incoming};
 use hyper::upgrade::OnUpgrade;
 
-use super::fetch::Fetched;
+use super::fetch::{Fetched, Prospect};
 use super::forwarding::reach_of;
 use super::inbound::Inbound;
 use super::{Body, FarEnd, Proxy, Reply, Tunnel, present};
 use crate::access::HostPattern;
 use crate::failure::Failure;
 use crate::routes::Route;
-use crate::semantics::Refusal;
 use crate::semantics::cache_status::{CacheStatus, Forward};
 use crate::semantics::fields::number;
 use crate::semantics::target::Url;
+use crate::semantics::{Refusal, location};
 use crate::store::{Company, Lookup, Purge, Target};
 use crate::stream::Stream;
 use crate::telemetry::Outcome;
@@ -87,10 +87,10 @@ impl Proxy {
         {
             return match self.keep(request, claim, answer) {
                 Fetched::Stored(stored) => self.first_use(request, stored, why),
-                Fetched::Unstored(answer, refusal) => self.relay(request, answer, why, refusal),
+                Fetched::Unstored(answer, refusal) => self.relay(request, answer, why, refusal, Prospect::Unstorable),
             };
         }
-        self.relay(request, answer, why, refusal)
+        self.relay(request, answer, why, refusal, Prospect::Unstorable)
     }
 
     pub(super) async fn connect(&self, request: &Inbound) -> Reply {
@@ -110,17 +110,22 @@ impl Proxy {
     }
 
     /// Streams an answer to the one client that asked, at that client's pace.
-    pub(super) fn relay(&self, request: &Inbound, answer: Box<Answer>, why: Forward, refusal: Refusal) -> Reply {
+    pub(super) fn relay(
+        &self,
+        request: &Inbound,
+        answer: Box<Answer>,
+        why: Forward,
+        refusal: Refusal,
+        prospect: Prospect,
+    ) -> Reply {
         self.metrics.refusal(refusal);
         let Answer { mut head, body, .. } = *answer;
         let mut status = CacheStatus { detail: Some(refusal.label()), ..CacheStatus::forwarded(why) };
         let would_keep = matches!(refusal, Refusal::TooLarge | Refusal::NoRoom | Refusal::NotAdmitted)
             && head.status == StatusCode::OK;
         let (size, cost) = (body.size_hint().exact().filter(|_| would_keep), body.took());
-        // The origin may not have seen the client's conditions.
-        let response = if matches!(request.method, Method::GET | Method::HEAD)
-            && request.has_copy_of(head.status, &head.headers)
-        {
+        // The client's conditions were kept from the origin. Where it has seen them, its answer stands.
+        let response = if prospect == Prospect::Storable && request.has_copy_of(head.status, &head.headers) {
             status.forward_status = Some(head.status);
             present::not_modified(head.headers)
         } else {
@@ -133,7 +138,7 @@ impl Proxy {
 
     /// RFC 9111 §4.4. Another site's URLs are left alone, or any origin could empty the store.
     fn invalidate(&self, url: &Url, response: &HeaderMap) {
-        let named = [LOCATION, CONTENT_LOCATION].map(|name| located(url, response, name));
+        let named = location::FIELDS.map(|name| location::resolve(url, response, name));
         for url in named.iter().flatten().filter(|other| other.authority() == url.authority()).chain([url]) {
             let key = self.routes.key_for(url.clone());
             let _announcement =
@@ -149,13 +154,9 @@ impl Proxy {
             && !self.route(request).bypass
             && head.status == StatusCode::OK
             && !request.demands.has_copy
-            && located(&request.url, &head.headers, CONTENT_LOCATION).as_ref() == Some(&request.url)
+            && location::resolve(&request.url, &head.headers, CONTENT_LOCATION).as_ref() == Some(&request.url)
             && self.assess(request, head.status, &head.headers, *timing).is_ok_and(|storable| storable.explicit)
     }
-}
-
-fn located(base: &Url, response: &HeaderMap, name: HeaderName) -> Option<Url> {
-    base.join(response.get(name)?.to_str().ok()?)
 }
 
 fn tunnel(request: &Inbound, response: Response<Body>, far_end: FarEnd) -> Reply {

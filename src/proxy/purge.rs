@@ -12,7 +12,7 @@ use crate::failure::{Cause, Failure};
 use crate::semantics::cache_status::CacheStatus;
 use crate::semantics::fields::{has_member, members};
 use crate::semantics::tags;
-use crate::store::{Purge, Purged, Target};
+use crate::store::{Purged, Target};
 use crate::telemetry::Outcome;
 
 impl Proxy {
@@ -38,14 +38,9 @@ impl Proxy {
             return Err(Cause::ClientDenied.because("this client may not purge"));
         }
         let soft = ["soft-purge", "fastly-soft-purge"].into_iter().any(|name| has_member(&request.headers, name, "1"));
-        let mut total = Purged::default();
-        for target in targets(request)? {
-            let purged = purge_everywhere(&self.store, self.cluster.as_deref(), Purge { target, soft })
-                .await
-                .map_err(|why| Cause::Disk.because(why))?;
-            total.include(&purged);
-        }
-        Ok(total)
+        purge_everywhere(&self.store, self.cluster.as_deref(), targets(request)?, soft)
+            .await
+            .map_err(|why| Cause::Disk.because(why))
     }
 }
 

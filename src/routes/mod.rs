@@ -76,15 +76,28 @@ impl Routes {
     pub fn key_for(&self, url: Url) -> Url {
         self.0[self.find(&url).rules].rewrite_url(url)
     }
+
+    /// The key for a URL. A bare path stands for every host, and so has a form for each route that it may take.
+    pub fn stored_forms(&self, url_or_path: &str) -> Vec<String> {
+        if let Some(url) = Url::parse(url_or_path) {
+            return vec![self.key_for(url).to_string()];
+        }
+        let path = as_origins_read(url_or_path.split('?').next().unwrap_or_default());
+        let routes = self.0.iter().filter(|route| route.covers(&path));
+        routes.map(|route| route.rewrite_query(url_or_path).unwrap_or_else(|| url_or_path.into())).collect()
+    }
 }
 
 impl Route {
     fn matches(&self, url: &Url, path: &str) -> bool {
+        (self.hosts.is_empty() || HostPattern::any(&self.hosts, url.bare_host(), None)) && self.covers(path)
+    }
+
+    fn covers(&self, path: &str) -> bool {
         let fits = |pattern: &String| {
             if pattern.contains('*') { wildcard::matches(pattern, path) } else { path.starts_with(pattern) }
         };
-        (self.hosts.is_empty() || HostPattern::any(&self.hosts, url.bare_host(), None))
-            && (self.paths.is_empty() || self.paths.iter().any(fits))
+        self.paths.is_empty() || self.paths.iter().any(fits)
     }
 }
 

@@ -2,7 +2,7 @@
 //! client could shape an answer that is stored for all.
 
 use http::header::COOKIE;
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use super::Route;
 use crate::semantics::fields::{joined, split_at, value};
@@ -23,6 +23,18 @@ impl HeaderEdits {
     pub fn set_in(&self, headers: &mut HeaderMap) {
         self.set.iter().for_each(|(name, value)| drop(headers.insert(name, value.clone())));
     }
+
+    /// A lifetime meant for content would have browsers keep an error, where no purge can reach it.
+    pub fn apply_to_response(&self, status: StatusCode, headers: &mut HeaderMap) {
+        self.remove_from(headers);
+        let is_error = status.is_client_error() || status.is_server_error();
+        let states_lifetime = |name: &HeaderName| {
+            matches!(name.as_str(), "cache-control" | "cdn-cache-control" | "surrogate-control" | "expires")
+        };
+        for (name, value) in self.set.iter().filter(|(name, _)| !(is_error && states_lifetime(name))) {
+            headers.insert(name, value.clone());
+        }
+    }
 }
 
 fn is_listed(patterns: &[String], name: &str) -> bool {
@@ -31,8 +43,16 @@ fn is_listed(patterns: &[String], name: &str) -> bool {
 
 impl Route {
     pub fn rewrite_url(&self, url: Url) -> Url {
+        match self.rewrite_query(url.path_and_query()) {
+            Some(rewritten) => url.with_path(&rewritten),
+            None => url,
+        }
+    }
+
+    /// `None` if there is no query, or no rule for it.
+    pub(super) fn rewrite_query(&self, path_and_query: &str) -> Option<String> {
         let wanted = self.sort_query || !self.drop_query.is_empty();
-        let Some((path, query)) = wanted.then(|| url.path_and_query().split_once('?')).flatten() else { return url };
+        let (path, query) = wanted.then(|| path_and_query.split_once('?')).flatten()?;
         let name = |parameter| str::split(parameter, '=').next().unwrap_or_default();
         let mut parameters: Vec<_> =
             query.split('&').filter(|&parameter| !is_listed(&self.drop_query, name(parameter))).collect();
@@ -41,7 +61,7 @@ impl Route {
             parameters.sort_by_key(|&parameter| name(parameter));
         }
         let query = parameters.join("&");
-        url.with_path(&[path, if query.is_empty() { "" } else { "?" }, &query].concat())
+        Some([path, if query.is_empty() { "" } else { "?" }, &query].concat())
     }
 
     /// Removes what neither the cache nor the origin is to see.

@@ -37,6 +37,9 @@ impl Directives {
         for member in members(headers, CACHE_CONTROL) {
             let (name, argument) = split_at(member, b'=');
             general.apply(name, argument.map(unquote));
+            if member.contains(&b';') && !member.contains(&b'"') {
+                general.apply_mistyped(member);
+            }
         }
         let targeted = || Self::for_cdns(headers).or_else(|| Self::for_surrogates(headers, general.private));
         surrogate.then(targeted).flatten().unwrap_or(general)
@@ -101,6 +104,15 @@ impl Directives {
             b"must-understand" => self.must_understand = true,
             b"immutable" => self.immutable = true,
             _ => {}
+        }
+    }
+
+    /// Of directives parted by semicolons, those are believed that it would be unsafe to ignore.
+    fn apply_mistyped(&mut self, member: &[u8]) {
+        for piece in member.split(|&byte| byte == b';').map(|piece| lower_case(piece.trim_ascii())) {
+            if matches!(&piece[..], b"private" | b"no-store" | b"no-cache") {
+                self.apply(&piece, None);
+            }
         }
     }
 

@@ -4,7 +4,7 @@ use http::{HeaderMap, StatusCode};
 
 use super::range::Selection;
 use super::storable::{CookieRule, Exchange, Rules};
-use super::target::Url;
+use super::target::{Scheme, Url};
 use super::*;
 use crate::clock::Timestamp;
 
@@ -45,6 +45,7 @@ pub(crate) fn exercise_fields(mut request: HeaderMap, mut response: HeaderMap, s
     hop_by_hop::is_transfer_coded(&response);
     hop_by_hop::strip(&mut request);
     assert!(!request.contains_key("connection"));
+    location::make_public(&mut response, (Scheme::Https, "[::1]"), &Url::parse("http://a/").unwrap());
     update::merge(&mut response, &request);
     cache_status::CacheStatus::default().append_to(&mut response);
 }

@@ -11,6 +11,7 @@ mod encoding;
 pub(crate) mod fields;
 mod freshness;
 pub(crate) mod hop_by_hop;
+pub(crate) mod location;
 pub(crate) mod range;
 mod refusal;
 pub(crate) mod storable;

@@ -111,7 +111,8 @@ pub fn assess(exchange: &Exchange<'_>, rules: &Rules) -> Result<Storable, Refusa
         rules.lifetimes.forced.or(rules.lifetimes.default.filter(|_| states_nothing)).filter(|_| is_impersonal);
     let said_no_cache = directives.no_cache;
     directives.no_cache &= imposed.is_none();
-    directives.stale_if_error = directives.stale_if_error.max(rules.lifetimes.stale_on_error);
+    let outage_cover = rules.lifetimes.stale_on_error.filter(|_| keeps || is_impersonal);
+    directives.stale_if_error = directives.stale_if_error.max(outage_cover);
     let lifetime = match explicit {
         _ if let Some(seconds) = imposed => seconds.saturating_add((timing.sent.millis_since(born) / 1000) as u32),
         _ if directives.no_cache => 0,
@@ -212,6 +213,10 @@ mod tests {
             ("cache-control: max-age=60, no-store", Err(Refusal::NoStore)),
             ("cache-control: max-age=60, no-store, must-understand", Ok(60)),
             ("cache-control: max-age=60, no-cache\netag: \"1\"", Ok(0)),
+            ("cache-control: private; max-age=0\netag: \"1\"", Err(Refusal::Private)),
+            ("cache-control: max-age=60, no-cache; no-store", Err(Refusal::NoStore)),
+            ("cache-control: max-age=60, x=\"a; private; b\"", Ok(60)),
+            ("cache-control: public; max-age=60", Err(Refusal::NoLifetime)),
             ("cache-control: max-age=soon", Err(Refusal::NoLifetime)),
             ("cache-control: max-age=60\nage: 60", Err(Refusal::NoLifetime)),
             ("cache-control: max-age=60\nvary: accept, *", Err(Refusal::Vary)),

@@ -1,11 +1,11 @@
 //! Freshening a stored head from a 304 or from the answer to a HEAD (RFC 9111 §3.2, §4.3.4, §4.3.5).
 
-use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, LAST_MODIFIED, TRAILER};
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, LAST_MODIFIED, TRAILER, VARY};
 use http::{HeaderMap, HeaderName};
 
 use super::conditional::opaque;
 use super::date;
-use super::fields::number;
+use super::fields::{members, number};
 
 /// Whether a 304 is about the stored response. We asked about no other, so it is unless it says otherwise.
 pub fn confirms(stored: &HeaderMap, not_modified: &HeaderMap) -> bool {
@@ -26,12 +26,20 @@ pub fn describes(stored: &HeaderMap, length: u64, head: &HeaderMap) -> bool {
 
 /// Overwrites stored fields with newer ones, except those that say how to read the stored bytes.
 pub fn merge(stored: &mut HeaderMap, newer: &HeaderMap) {
-    for name in newer.keys().filter(|name| !belongs_to_the_bytes(name)) {
-        stored.remove(name);
+    let varies_more = adds_to_vary(stored, newer);
+    for name in newer.keys().filter(|&name| !belongs_to_the_bytes(name) && (name != VARY || varies_more)) {
+        // The body was chosen by the fields named then, whatever is said of it now.
+        if name != VARY {
+            stored.remove(name);
+        }
         for value in newer.get_all(name) {
             stored.append(name, value.clone());
         }
     }
+}
+
+pub fn adds_to_vary(stored: &HeaderMap, newer: &HeaderMap) -> bool {
+    members(newer, VARY).any(|name| !members(stored, VARY).any(|known| known.eq_ignore_ascii_case(name)))
 }
 
 fn belongs_to_the_bytes(name: &HeaderName) -> bool {

@@ -13,7 +13,7 @@ use super::flight::{Airborne, Key};
 use super::uncacheable::Mark;
 use super::{Description, Flight, Landing, Object, Store};
 use crate::policy::Handle;
-use crate::semantics::Refusal;
+use crate::semantics::{Demands, Refusal};
 use crate::telemetry::Count;
 
 /// Added to a flight's count of followers once they have been credited.
@@ -40,7 +40,7 @@ impl Claim {
 
     /// For an object that comes from somewhere other than a fetch. Nobody waits for it, but purges reach it.
     pub(super) fn unshared(store: &Arc<Store>, entry: Entry<'_, Key, Airborne>) -> Self {
-        let mark = store.uncacheable.mark(entry.key(), false);
+        let mark = store.uncacheable.mark(entry.key(), &Demands::default());
         Self::new(store.clone(), store.flights.launch(entry, None), None, mark)
     }
 

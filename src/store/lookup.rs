@@ -104,7 +104,7 @@ impl Store {
         let sibling = self.memory.index.find(query.key, |variants| {
             variants.iter().find(|object| !object.description.variant.suits_all()).cloned()
         });
-        let mark = self.uncacheable.mark(query.key, query.demands.authorized);
+        let mark = self.uncacheable.mark(query.key, query.demands);
         let uncacheable = stale.is_none() && self.uncacheable.contains(mark, self.clock.uptime());
         // An answer that is stale on arrival serves no waiter.
         let never_fresh =

@@ -5,10 +5,12 @@ use std::hash::BuildHasher;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use crate::semantics::Demands;
+
 const CELLS: usize = 1 << 13;
 const REMEMBER_SECONDS: u64 = 120;
 
-/// A URL, and whether it was asked for with credentials.
+/// A URL, and whether it was asked for with credentials, and with cookies.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Mark(u64);
 
@@ -25,8 +27,8 @@ impl Default for Uncacheable {
 }
 
 impl Uncacheable {
-    pub fn mark(&self, key: &str, authorized: bool) -> Mark {
-        Mark(self.hasher.hash_one((key, authorized)))
+    pub fn mark(&self, key: &str, demands: &Demands) -> Mark {
+        Mark(self.hasher.hash_one((key, demands.authorized, demands.has_cookies)))
     }
 
     pub fn contains(&self, mark: Mark, now: Duration) -> bool {

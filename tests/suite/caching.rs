@@ -59,6 +59,22 @@ fn a_304_renews_the_stored_answer_and_cannot_damage_it() {
 }
 
 #[test]
+fn a_304_can_add_to_what_a_copy_varies_by_but_not_take_from_it() {
+    for (stored, confirmed) in [("theme, cookie", "theme"), ("cookie", "theme"), ("theme", "Theme, cookie")] {
+        let (origin, proxy) = reverse("");
+        for (status, vary, body) in [(200, stored, "mine"), (304, confirmed, "")] {
+            proxy.advance(60);
+            let client = proxy.send("GET /a", "cookie: id=1");
+            origin.next().reply(status, &format!("{TAGGED}\nvary: {vary}"), body);
+            assert_eq!(client.answer().text(), "mine");
+        }
+        let held_for =
+            |cookie| proxy.get_with("/a", &format!("cookie: {cookie}\ncache-control: only-if-cached")).status;
+        assert_eq!(["id=1", "id=2"].map(held_for), [200, 504], "{stored}, then {confirmed}");
+    }
+}
+
+#[test]
 fn a_304_about_another_copy_is_followed_by_a_plain_fetch() {
     let (origin, proxy) = reverse("");
     fetch(&origin, &proxy, "/a", TAGGED, "one");
@@ -97,6 +113,18 @@ fn conditions_on_what_cannot_be_stored_go_to_the_origin() {
     let client = proxy.send("GET /a", "if-none-match: \"v1\"");
     assert_eq!(origin.next().reply(304, "", "").field("if-none-match"), "\"v1\"");
     assert_eq!(client.answer().status, 304);
+}
+
+#[test]
+fn a_200_stands_if_the_origin_has_seen_the_conditions() {
+    let (origin, proxy) = reverse("");
+    let date = "Thu, 01 Jan 1998 00:00:00 GMT";
+    // The first time, they are left out in the hope of filling the store.
+    for (seen, status) in [("", 304), (date, 200)] {
+        let client = proxy.send("GET /a", &format!("if-modified-since: {date}"));
+        let asked = origin.next().reply(200, &format!("cache-control: private\nlast-modified: {date}"), "new");
+        assert_eq!((asked.field("if-modified-since").as_str(), client.answer().status), (seen, status));
+    }
 }
 
 #[test]

@@ -44,6 +44,18 @@ fn an_uncacheable_answer_releases_all_waiters_at_once_and_the_next_burst_does_no
 }
 
 #[test]
+fn a_page_that_is_private_for_those_with_cookies_still_collapses_for_the_rest() {
+    let (origin, proxy) = reverse("");
+    let user = proxy.send("GET /a", "cookie: id=1");
+    origin.next().reply(200, "cache-control: private", "mine");
+    user.answer();
+    let (_first, exchange) = (proxy.send("GET /a", ""), origin.next());
+    let waiters = proxy.join(3, "GET /a", "");
+    exchange.reply(200, FRESH, "public");
+    assert!(waiters.into_iter().all(|waiter| waiter.answer().text() == "public"));
+}
+
+#[test]
 fn waiters_for_another_variant_collapse_again_among_themselves() {
     let (origin, proxy) = reverse("");
     let varies = "cache-control: max-age=60\nvary: theme";

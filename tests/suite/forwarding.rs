@@ -37,6 +37,16 @@ fn a_reverse_proxy_tells_the_origin_about_the_client_and_believes_no_claim() {
 }
 
 #[test]
+fn a_redirect_to_the_name_that_the_origin_was_sent_stays_on_the_public_site() {
+    let (origin, proxy) = reverse("origin_host = 'app.test'");
+    fetch(&origin, &proxy, "/posts/1", FRESH, "old");
+    let client = proxy.send("POST /posts", "");
+    origin.next().reply(303, "location: http://app.test/posts/1#top", "");
+    assert_eq!(client.answer().field("location"), "http://site.test/posts/1#top");
+    assert!(!proxy.holds("/posts/1"));
+}
+
+#[test]
 fn a_reverse_proxy_is_never_an_open_proxy_and_keeps_sites_apart() {
     let ((origin, proxy), other) = (reverse(""), Origin::new());
     assert_eq!(fetch(&origin, &proxy, &other.url("/a"), FRESH, "ours").text(), "ours");

@@ -52,6 +52,20 @@ fn each_kind_of_purge_removes_what_it_names_from_both_tiers_and_nothing_else() {
 }
 
 #[test]
+fn a_purge_finds_a_url_however_clients_spell_it_and_routes_rewrite_it() {
+    let (origin, proxy) = reverse("[[route]]\nhost = 'site.test'\nsort_query = true\ndrop_query = 'utm'");
+    for (query, stored) in [
+        ("url=http://site.test/caf%C3%A9", &["/caf%C3%A9", "/caf%c3%a9", "/café"][..]),
+        ("prefix=/My%20Files/", &["/My%20Files/a"]),
+        ("url=/s?q=a%26page=2%26utm=x", &["/s?page=2&q=a", "http://other.test/s?q=a&page=2&utm=x"]),
+    ] {
+        stored.iter().for_each(|target| drop(fetch(&origin, &proxy, target, FRESH, "old")));
+        assert_eq!(json(&proxy.ask_admin(&format!("POST /purge?{query}")))["memory"], stored.len(), "{query}");
+        assert!(!stored.iter().any(|target| proxy.holds(target)), "{query}");
+    }
+}
+
+#[test]
 fn a_purge_that_is_unclear_is_refused_and_removes_nothing() {
     let (origin, proxy) = reverse("");
     stock(&origin, &proxy);

@@ -84,14 +84,59 @@ fn a_forced_lifetime_never_shares_what_may_be_personal() {
 }
 
 #[test]
+fn only_what_anyone_may_see_is_kept_for_an_outage() {
+    for (request, response, is_kept) in [
+        ("cookie: id=1", "", false),
+        ("cookie: id=1", "cache-control: max-age=0\netag: \"1\"", false),
+        ("cookie: id=1", "last-modified: Thu, 01 Jan 1998 00:00:00 GMT", false),
+        ("cookie: id=1", FRESH, true),
+        ("", "", true),
+    ] {
+        let (origin, proxy) = routed("stale_on_error = '7days'");
+        let client = proxy.send("GET /account", request);
+        origin.next().reply(200, response, "page");
+        client.answer();
+        proxy.advance(2 * 86_400);
+        let other = proxy.send("GET /account", "");
+        origin.next().reply(503, "", "");
+        assert_eq!(other.answer().status, if is_kept { 200 } else { 503 }, "{request} {response}");
+    }
+}
+
+#[test]
+fn a_monitors_head_does_not_cost_the_copy_kept_for_an_outage_unless_the_page_is_gone() {
+    for (status, in_outage) in [(200, 200), (405, 200), (404, 503)] {
+        let (origin, proxy) = routed("default_ttl = '1m'\nstale_on_error = '1day'");
+        fetch(&origin, &proxy, "/", "", "page");
+        proxy.advance(120);
+        for (request, answered, expected) in [("HEAD /", status, status), ("GET /", 503, in_outage)] {
+            let client = proxy.send(request, "");
+            origin.next().reply(answered, "", "");
+            assert_eq!(client.answer().status, expected, "{request} after {status}");
+        }
+    }
+}
+
+#[test]
+fn a_lifetime_for_browsers_is_not_set_on_an_error() {
+    let (origin, proxy) = routed("set_response_headers = { Cache-Control = 'max-age=9999', X-Frame-Options = 'DENY' }");
+    for (status, expected) in [(404, "no-store"), (503, "no-store"), (200, "max-age=9999")] {
+        let client = proxy.send("GET /app.js", "");
+        origin.next().reply(status, "cache-control: no-store", "");
+        let answer = client.answer();
+        assert_eq!([answer.field("cache-control"), answer.field("x-frame-options")], [expected, "DENY"]);
+    }
+}
+
+#[test]
 fn fields_are_set_and_removed_both_ways() {
     let (origin, proxy) = routed(
-        "set_request_headers = { X-Key = 'k' }\nremove_request_headers = 'X-Debug'\n\
+        "set_request_headers = { X-Key = 'k' }\nremove_request_headers = ['X-Debug', 'Via']\n\
          set_response_headers = { X-Frame-Options = 'DENY' }\nremove_response_headers = 'Server'",
     );
     let client = proxy.send("GET /", "x-key: forged\nx-debug: 1");
     let seen = origin.next().reply(200, &format!("{FRESH}\nserver: app"), "");
-    assert_eq!([seen.field("x-key"), seen.field("x-debug")], ["k", ""]);
+    assert_eq!(["x-key", "x-debug", "via"].map(|name| seen.field(name)), ["k", "", ""]);
     for answer in [client.answer(), proxy.get("/")] {
         assert_eq!([answer.field("x-frame-options"), answer.field("server")], ["DENY", ""]);
     }

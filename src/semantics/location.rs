@@ -1,0 +1,56 @@
+//! The fields in which an answer names a URL (RFC 9110 §8.7, §10.2.2).
+
+use http::header::{CONTENT_LOCATION, LOCATION};
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use super::target::{Scheme, Url};
+
+pub const FIELDS: [HeaderName; 2] = [LOCATION, CONTENT_LOCATION];
+
+pub fn resolve(base: &Url, response: &HeaderMap, name: HeaderName) -> Option<Url> {
+    base.join(response.get(name)?.to_str().ok()?)
+}
+
+/// Where the origin names itself as it was addressed, puts the site that the client `asked`.
+pub fn make_public(response: &mut HeaderMap, (scheme, host): (Scheme, &str), asked: &Url) {
+    let public = |location: &HeaderValue| {
+        let text = str::from_utf8(location.as_bytes()).ok()?;
+        let named = Url::parse(text)?;
+        // It may have taken its scheme from `X-Forwarded-Proto`.
+        let is_own = [scheme, asked.scheme()].contains(&named.scheme())
+            && Url::new(named.scheme(), host, "/")?.site() == named.site();
+        let (public, fragment) = (asked.with_path(named.path_and_query()), text.find('#').map_or("", |at| &text[at..]));
+        is_own.then(|| (public == *asked, HeaderValue::try_from([public.as_str(), fragment].concat())))
+    };
+    for name in FIELDS {
+        match response.get(&name).and_then(public) {
+            // The origin insists on its own name or scheme, and the client would go round for ever.
+            Some((true, _)) if name == LOCATION => {}
+            Some((_, Ok(public))) => drop(response.insert(name, public)),
+            _ => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::fields;
+
+    #[test]
+    fn only_the_origins_own_name_is_replaced() {
+        let asked = Url::parse("http://site.test:8080/docs").unwrap();
+        for (location, expected) in [
+            ("https://App.internal:443/docs/?a#b", Some("http://site.test:8080/docs/?a#b")),
+            ("http://app.internal", Some("http://site.test:8080/")),
+            ("https://app.internal/docs", None),
+            ("https://app.internal:8443/", None),
+            ("https://app.internal.example/", None),
+            ("/relative", None),
+        ] {
+            let mut response = fields(&format!("location: {location}"));
+            make_public(&mut response, (Scheme::Https, "app.internal"), &asked);
+            assert_eq!(response[LOCATION], expected.unwrap_or(location));
+        }
+    }
+}
