@@ -32,7 +32,9 @@ use crate::stream::Duplex;
 use crate::telemetry::Count;
 
 /// A closing connection is read from until it has been quiet this long, and at most `LINGER` in all.
-const LINGER_QUIET: Duration = Duration::from_secs(5);
+const LINGER_QUIET: Duration = Duration::from_secs(1);
+/// The same, once the client is known to be still sending.
+const LINGER_PAUSE: Duration = Duration::from_secs(5);
 const LINGER: Duration = Duration::from_secs(30);
 /// How long an idle HTTP/2 client has to acknowledge that we are going away.
 const GOAWAY_GRACE: Duration = Duration::from_millis(200);
@@ -243,8 +245,10 @@ pub(super) async fn refuse(mut stream: impl Duplex, failure: &Failure) {
 async fn close_gently(mut stream: impl Duplex) {
     let draining = async {
         let _ = stream.shutdown().await;
-        let mut scrap = vec![0; 16 << 10];
-        while let Ok(Ok(1..)) = timeout(LINGER_QUIET, stream.read(&mut scrap)).await {}
+        let (mut scrap, mut patience) = (vec![0; 16 << 10], LINGER_QUIET);
+        while let Ok(Ok(1..)) = timeout(patience, stream.read(&mut scrap)).await {
+            patience = LINGER_PAUSE;
+        }
     };
     let _ = timeout(LINGER, draining).await;
 }
