@@ -301,12 +301,12 @@ impl Proxy {
     }
 }
 
-/// Whether the answer to a HEAD says no more of `stored` than that it is stale (RFC 9111 §4.3.5), as it is already.
+/// Whether the answer to a HEAD says nothing of `stored`, or only that it is stale, as it is already (RFC 9111 §4.3.5).
 fn is_inconclusive_head(request: &Inbound, stored: &Object, status: StatusCode, refusal: Refusal) -> bool {
     let freshness = stored.freshness();
     let is_unsupported = matches!(status, StatusCode::METHOD_NOT_ALLOWED | StatusCode::NOT_IMPLEMENTED);
     let cannot_compare = refusal == Refusal::Head && status == stored.description.status && !freshness.has_validator;
-    request.method == Method::HEAD && freshness.ttl(request.arrived) <= 0 && (is_unsupported || cannot_compare)
+    request.method == Method::HEAD && (is_unsupported || (cannot_compare && freshness.ttl(request.arrived) <= 0))
 }
 
 async fn pump(mut body: OriginBody, mut fill: Fill) {

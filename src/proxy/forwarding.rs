@@ -148,7 +148,7 @@ impl Proxy {
     fn under_public_name(&self, request: &Inbound, site: &Url, mut answer: Box<Answer>) -> Box<Answer> {
         let host = self.host_for(request, site);
         if host != request.url.authority() {
-            location::make_public(&mut answer.head.headers, (site.scheme(), host), &request.url);
+            location::make_public(&mut answer.head, (site.scheme(), host), (&request.method, &request.url));
         }
         answer
     }

@@ -115,7 +115,10 @@ impl Proxy {
             return Err(Cause::NoRoute.because("no site is served here under that name and path"));
         }
         let route = &self.routes.all()[routing.rules];
-        route.trim_request(&mut headers);
+        // It goes to no origin, and its fields decide whether it is allowed.
+        if method != "PURGE" {
+            route.trim_request(&mut headers);
+        }
         Ok(Inbound {
             routing,
             speculative: false,

@@ -126,7 +126,7 @@ impl Proxy {
         self.upstream.count_follower(self.destinations(request).0.first());
         let why = if stale.is_some() { Forward::Stale } else { Forward::UriMiss };
         // It may be a long poll, in which each user is waiting for a different answer.
-        let is_personal = stale.is_none() && (request.demands.authorized || request.demands.has_cookies);
+        let is_personal = stale.is_none() && request.demands.is_personal();
         let patience = if is_personal { self.personal_patience } else { Duration::MAX };
         let Ok(landing) = tokio::time::timeout(patience, flight.landing()).await else { return Waited::GoAlone };
         match landing {

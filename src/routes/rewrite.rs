@@ -5,7 +5,7 @@ use http::header::COOKIE;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use super::Route;
-use crate::semantics::fields::{joined, split_at, value};
+use crate::semantics::fields::{joined, lower_case, split_at, split_list, value};
 use crate::semantics::target::Url;
 use crate::wildcard;
 
@@ -24,17 +24,20 @@ impl HeaderEdits {
         self.set.iter().for_each(|(name, value)| drop(headers.insert(name, value.clone())));
     }
 
-    /// A lifetime meant for content would have browsers keep an error, where no purge can reach it.
+    /// A lifetime meant for content would have browsers keep an error or a detour, where no purge can reach it.
     pub fn apply_to_response(&self, status: StatusCode, headers: &mut HeaderMap) {
         self.remove_from(headers);
-        let is_error = status.is_client_error() || status.is_server_error();
-        let states_lifetime = |name: &HeaderName| {
-            matches!(name.as_str(), "cache-control" | "cdn-cache-control" | "surrogate-control" | "expires")
-        };
-        for (name, value) in self.set.iter().filter(|(name, _)| !(is_error && states_lifetime(name))) {
+        let is_passing = matches!(status.as_u16(), 302 | 303 | 307 | 400..);
+        for (name, value) in self.set.iter().filter(|(name, value)| !(is_passing && grants_lifetime(name, value))) {
             headers.insert(name, value.clone());
         }
     }
+}
+
+fn grants_lifetime(name: &HeaderName, value: &HeaderValue) -> bool {
+    let forbids = |member| matches!(&*lower_case(member), b"no-store" | b"no-cache" | b"private");
+    matches!(name.as_str(), "cache-control" | "cdn-cache-control" | "surrogate-control" | "expires")
+        && !split_list(value.as_bytes()).any(forbids)
 }
 
 fn is_listed(patterns: &[String], name: &str) -> bool {

@@ -8,6 +8,9 @@ use http::header::{
 
 use super::fields::{delta_seconds, has_member, lower_case, members, split_at, unquote};
 
+/// As in `Private-Token`, `X-Api-Key` and `X-JFrog-Art-Api`.
+const TOKEN_ENDINGS: [&str; 4] = ["token", "api-key", "apikey", "-art-api"];
+
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Demands {
     pub max_age: Option<u32>,
@@ -19,7 +22,8 @@ pub(crate) struct Demands {
     pub only_if_cached: bool,
     /// The request carries credentials for the origin.
     pub authorized: bool,
-    pub has_cookies: bool,
+    /// It carries cookies, or a token in a field that HTTP does not know for one.
+    pub has_session: bool,
     pub has_range: bool,
     /// The client holds a copy, and asks if it is current.
     pub has_copy: bool,
@@ -34,7 +38,7 @@ impl Demands {
         for name in headers.keys() {
             match *name {
                 AUTHORIZATION => demands.authorized = true,
-                COOKIE => demands.has_cookies = true,
+                COOKIE => demands.has_session = true,
                 RANGE => demands.has_range = true,
                 IF_NONE_MATCH | IF_MODIFIED_SINCE => demands.has_copy = true,
                 IF_MATCH | IF_UNMODIFIED_SINCE => demands.has_precondition = true,
@@ -43,10 +47,14 @@ impl Demands {
                 PRAGMA if !headers.contains_key(CACHE_CONTROL) => {
                     demands.no_cache = has_member(headers, PRAGMA, "no-cache")
                 }
-                _ => {}
+                _ => demands.has_session |= TOKEN_ENDINGS.iter().any(|ending| name.as_str().ends_with(ending)),
             }
         }
         demands
+    }
+
+    pub fn is_personal(&self) -> bool {
+        self.authorized || self.has_session
     }
 
     fn apply(&mut self, directive: &[u8]) {

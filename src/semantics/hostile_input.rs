@@ -45,9 +45,11 @@ pub(crate) fn exercise_fields(mut request: HeaderMap, mut response: HeaderMap, s
     hop_by_hop::is_transfer_coded(&response);
     hop_by_hop::strip(&mut request);
     assert!(!request.contains_key("connection"));
-    location::make_public(&mut response, (Scheme::Https, "[::1]"), &Url::parse("http://a/").unwrap());
     update::merge(&mut response, &request);
     cache_status::CacheStatus::default().append_to(&mut response);
+    let (mut head, ()) = http::Response::new(()).into_parts();
+    head.headers = response;
+    location::make_public(&mut head, (Scheme::Https, "[::1]"), (&http::Method::GET, &Url::parse("http://a/").unwrap()));
 }
 
 pub(crate) fn exercise_text(text: &[u8]) {

@@ -1,7 +1,7 @@
 //! The fields in which an answer names a URL (RFC 9110 §8.7, §10.2.2).
 
 use http::header::{CONTENT_LOCATION, LOCATION};
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, response};
 
 use super::target::{Scheme, Url};
 
@@ -12,7 +12,12 @@ pub fn resolve(base: &Url, response: &HeaderMap, name: HeaderName) -> Option<Url
 }
 
 /// Where the origin names itself as it was addressed, puts the site that the client `asked`.
-pub fn make_public(response: &mut HeaderMap, (scheme, host): (Scheme, &str), asked: &Url) {
+pub fn make_public(response: &mut response::Parts, (scheme, host): (Scheme, &str), (method, asked): (&Method, &Url)) {
+    let repeats_request = match response.status.as_u16() {
+        307 | 308 => true,
+        301..=303 => matches!(*method, Method::GET | Method::HEAD),
+        _ => false,
+    };
     let public = |location: &HeaderValue| {
         let text = str::from_utf8(location.as_bytes()).ok()?;
         let named = Url::parse(text)?;
@@ -23,10 +28,10 @@ pub fn make_public(response: &mut HeaderMap, (scheme, host): (Scheme, &str), ask
         is_own.then(|| (public == *asked, HeaderValue::try_from([public.as_str(), fragment].concat())))
     };
     for name in FIELDS {
-        match response.get(&name).and_then(public) {
+        match response.headers.get(&name).and_then(public) {
             // The origin insists on its own name or scheme, and the client would go round for ever.
-            Some((true, _)) if name == LOCATION => {}
-            Some((_, Ok(public))) => drop(response.insert(name, public)),
+            Some((true, _)) if name == LOCATION && repeats_request => {}
+            Some((_, Ok(public))) => drop(response.headers.insert(name, public)),
             _ => {}
         }
     }
@@ -40,17 +45,19 @@ mod tests {
     #[test]
     fn only_the_origins_own_name_is_replaced() {
         let asked = Url::parse("http://site.test:8080/docs").unwrap();
-        for (location, expected) in [
-            ("https://App.internal:443/docs/?a#b", Some("http://site.test:8080/docs/?a#b")),
-            ("http://app.internal", Some("http://site.test:8080/")),
-            ("https://app.internal/docs", None),
-            ("https://app.internal:8443/", None),
-            ("https://app.internal.example/", None),
-            ("/relative", None),
+        for (method, location, expected) in [
+            (Method::GET, "https://App.internal:443/docs/?a#b", Some("http://site.test:8080/docs/?a#b")),
+            (Method::GET, "http://app.internal", Some("http://site.test:8080/")),
+            (Method::GET, "https://app.internal/docs", None),
+            (Method::POST, "https://app.internal/docs", Some("http://site.test:8080/docs")),
+            (Method::GET, "https://app.internal:8443/", None),
+            (Method::GET, "https://app.internal.example/", None),
+            (Method::GET, "/relative", None),
         ] {
-            let mut response = fields(&format!("location: {location}"));
-            make_public(&mut response, (Scheme::Https, "app.internal"), &asked);
-            assert_eq!(response[LOCATION], expected.unwrap_or(location));
+            let (mut response, ()) = http::Response::new(()).into_parts();
+            (response.status, response.headers) = (http::StatusCode::FOUND, fields(&format!("location: {location}")));
+            make_public(&mut response, (Scheme::Https, "app.internal"), (&method, &asked));
+            assert_eq!(response.headers[LOCATION], expected.unwrap_or(location));
         }
     }
 }

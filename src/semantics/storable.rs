@@ -35,6 +35,11 @@ pub struct Lifetimes {
 
 impl Lifetimes {
     pub const NONE: Self = Self { default: None, forced: None, cap: None, stale_on_error: None };
+
+    /// Whether they can make an answer last longer than its origin said.
+    fn prolong(&self) -> bool {
+        self.default.or(self.forced).or(self.stale_on_error).is_some()
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -99,13 +104,14 @@ pub fn assess(exchange: &Exchange<'_>, rules: &Rules) -> Result<Storable, Refusa
     let keeps = !directives.no_cache && explicit.is_some_and(|seconds| seconds > 0);
     refuse(sets_cookie && (rules.cookies == CookieRule::Refuse || !keeps), Refusal::SetCookie)?;
 
+    // It would take the place of the copy that the rules keep for everyone else.
+    refuse(demands.is_personal() && !keeps && rules.lifetimes.prolong(), Refusal::NoLifetime)?;
+
     let old_style_no_cache = !response.contains_key(CACHE_CONTROL) && has_member(response, PRAGMA, "no-cache");
     let born = birth(response, timing);
     // The origin has not said that this may be shared, so it is only if nothing about it is personal.
-    let is_impersonal = !demands.authorized
-        && !demands.has_cookies
-        && !has_cookie_field
-        && matches!(status.as_u16(), 200 | 203 | 204 | 301 | 308);
+    let is_impersonal =
+        !demands.is_personal() && !has_cookie_field && matches!(status.as_u16(), 200 | 203 | 204 | 301 | 308);
     let states_nothing = explicit.is_none() && !directives.no_cache && !old_style_no_cache;
     let imposed =
         rules.lifetimes.forced.or(rules.lifetimes.default.filter(|_| states_nothing)).filter(|_| is_impersonal);
@@ -139,7 +145,7 @@ pub fn assess(exchange: &Exchange<'_>, rules: &Rules) -> Result<Storable, Refusa
             || (stale_if_error == Some(0) && stale_while_revalidate.is_none())
             || (lifetime == 0 && stale_while_revalidate.or(stale_if_error).is_none()),
         immutable: directives.immutable,
-        anonymous_only: imposed.is_some() && !states_longer,
+        anonymous_only: (imposed.is_some() && !states_longer) || (outage_cover.is_some() && !keeps),
         shareable,
         has_validator: status == StatusCode::OK
             && (response.contains_key(ETAG) || response.contains_key(LAST_MODIFIED)),

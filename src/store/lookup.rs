@@ -28,7 +28,7 @@ impl Query<'_> {
         (self.loopback_client || !description.loopback_only)
             // What an anonymous client was told may not be what this one would be.
             && (!self.demands.authorized || description.freshness.shareable)
-            && !(description.freshness.anonymous_only && (self.demands.has_cookies || self.demands.authorized))
+            && !(description.freshness.anonymous_only && self.demands.is_personal())
             && description.variant.matches(self.headers)
     }
 

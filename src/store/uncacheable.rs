@@ -10,7 +10,7 @@ use crate::semantics::Demands;
 const CELLS: usize = 1 << 13;
 const REMEMBER_SECONDS: u64 = 120;
 
-/// A URL, and whether it was asked for with credentials, and with cookies.
+/// A URL, and whether it was asked for with credentials, and in a session.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Mark(u64);
 
@@ -28,7 +28,7 @@ impl Default for Uncacheable {
 
 impl Uncacheable {
     pub fn mark(&self, key: &str, demands: &Demands) -> Mark {
-        Mark(self.hasher.hash_one((key, demands.authorized, demands.has_cookies)))
+        Mark(self.hasher.hash_one((key, demands.authorized, demands.has_session)))
     }
 
     pub fn contains(&self, mark: Mark, now: Duration) -> bool {

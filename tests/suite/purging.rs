@@ -168,6 +168,7 @@ fn the_purge_method_works_as_plug_ins_send_it_and_only_for_allowed_clients() {
         ("", "PURGE /(a|b).*", "x-purge-method: regex", 400, "+++++"),
         ("", "PURGE /a", "x-forwarded-for: 203.0.113.5", 403, "+++++"),
         ("", "PURGE /a", "origin: http://evil.test", 403, "+++++"),
+        ("[[route]]\nremove_request_headers = 'Origin'", "PURGE /a", "origin: http://evil.test", 403, "+++++"),
         ("purge_clients = '10.0.0.0/8'", "PURGE /a", "", 403, "+++++"),
     ] {
         let (origin, proxy) = reverse(settings);

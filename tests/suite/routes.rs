@@ -70,6 +70,8 @@ fn a_forced_lifetime_never_shares_what_may_be_personal() {
         ("", 500, ""),
         ("cookie: id=1", 200, ""),
         ("authorization: Bearer 1", 200, ""),
+        ("private-token: 1", 200, "cache-control: no-cache"),
+        ("x-api-key: 1", 200, ""),
     ];
     for (number, (request, status, response)) in cases.into_iter().enumerate() {
         let client = proxy.send(&format!("GET /{number}"), request);
@@ -104,6 +106,22 @@ fn only_what_anyone_may_see_is_kept_for_an_outage() {
 }
 
 #[test]
+fn a_users_visit_neither_replaces_the_copy_kept_for_an_outage_nor_is_given_it() {
+    for rules in ["stale_on_error = '1day'", "stale_on_error = '1day'\ndefault_ttl = '1m'"] {
+        let (origin, proxy) = routed(rules);
+        fetch(&origin, &proxy, "/", "", "signed out");
+        proxy.advance(120);
+        for (request, status, body, expected) in
+            [("cookie: id=1", 200, "mine", "mine"), ("cookie: id=1", 503, "down", "down"), ("", 503, "", "signed out")]
+        {
+            let client = proxy.send("GET /", request);
+            origin.next().reply(status, "etag: \"1\"", body);
+            assert_eq!(client.answer().text(), expected, "{rules}");
+        }
+    }
+}
+
+#[test]
 fn a_monitors_head_does_not_cost_the_copy_kept_for_an_outage_unless_the_page_is_gone() {
     for (status, in_outage) in [(200, 200), (405, 200), (404, 503)] {
         let (origin, proxy) = routed("default_ttl = '1m'\nstale_on_error = '1day'");
@@ -118,11 +136,18 @@ fn a_monitors_head_does_not_cost_the_copy_kept_for_an_outage_unless_the_page_is_
 }
 
 #[test]
-fn a_lifetime_for_browsers_is_not_set_on_an_error() {
-    let (origin, proxy) = routed("set_response_headers = { Cache-Control = 'max-age=9999', X-Frame-Options = 'DENY' }");
-    for (status, expected) in [(404, "no-store"), (503, "no-store"), (200, "max-age=9999")] {
+fn a_lifetime_for_browsers_is_not_set_on_an_error_or_a_detour_but_a_ban_is() {
+    for (rule, status, expected) in [
+        ("max-age=9999", 200, "max-age=9999"),
+        ("max-age=9999", 302, "max-age=5"),
+        ("max-age=9999", 404, "max-age=5"),
+        ("max-age=9999", 503, "max-age=5"),
+        ("no-store", 404, "no-store"),
+    ] {
+        let (origin, proxy) =
+            routed(&format!("set_response_headers = {{ Cache-Control = '{rule}', X-Frame-Options = 'DENY' }}"));
         let client = proxy.send("GET /app.js", "");
-        origin.next().reply(status, "cache-control: no-store", "");
+        origin.next().reply(status, "cache-control: max-age=5", "");
         let answer = client.answer();
         assert_eq!([answer.field("cache-control"), answer.field("x-frame-options")], [expected, "DENY"]);
     }
@@ -157,7 +182,7 @@ fn the_website_example_does_what_it_says() {
     let origin = Origin::new();
     let proxy = example("website.toml", &origin);
     let url = |path| format!("http://example.com{path}");
-    assert_eq!(fetch(&origin, &proxy, &url("/admin/"), FRESH, "").cache(), "fwd=bypass; detail=rule");
+    assert_eq!(fetch(&origin, &proxy, &url("/admin?tab=1"), FRESH, "").cache(), "fwd=bypass; detail=rule");
 
     let client = proxy.send(&format!("GET {}", url("/news?utm_source=x&id=1")), "cookie: _ga=1; _gid=2");
     let seen = origin.next().reply(200, "server: app", "news");
