@@ -6,7 +6,8 @@
 #   tenure-stand-in/nats      that, with this machine's nats-server
 # Needs root, debootstrap, nats-server and Docker. Images that are up to date are kept.
 set -euo pipefail
-cd "$(dirname "$0")/../../.."
+script=$(realpath "$0")
+cd "$(dirname "$script")/../../.."
 
 have() { docker image inspect "tenure-stand-in/$1" >/dev/null 2>&1; }
 import() { tar -C "$work/root" -c . | docker import "${@:2}" - "tenure-stand-in/$1" >/dev/null; }
@@ -25,31 +26,33 @@ bootstrap() {
 
 work=$(mktemp -d)
 trap 'rm -rf --one-file-system "$work"' EXIT
-toolchain=toolchain-$(rustc --version | cut -d' ' -f2)
 
-if ! have runtime || ! have app || ! have "$toolchain"; then
+if ! have runtime || ! have app; then
   bootstrap busybox
   import runtime
   serve='hostname >/srv/index.html && touch -d 2020-01-01 /srv/index.html && exec busybox httpd -f -h /srv'
   import app --change "CMD $serve"
-
-  bootstrap gcc,libc6-dev,ca-certificates
-  cp -a "$(rustc --print sysroot)"/{bin,lib} "$work/root/usr/local/"
-  import "$toolchain" --change 'ENV PATH=/usr/local/bin:/usr/bin:/bin'
 fi
 
-mkdir "$work/nats" "$work/context"
+mkdir "$work/nats"
 cp "$(command -v nats-server)" "$work/nats/"
 printf 'FROM tenure-stand-in/runtime\nCOPY nats-server /\nENTRYPOINT ["/nats-server"]\n' >"$work/nats/Dockerfile"
 docker build --quiet --tag tenure-stand-in/nats "$work/nats" >/dev/null
 
-cargo vendor --locked --quiet "$work/context/crates" >/dev/null
-printf '[source.crates-io]\nreplace-with = "local"\n[source.local]\ndirectory = "/crates"\n' >"$work/context/config.toml"
-# An unoptimised build takes a third of the time, and the image is the same in every other way.
-cat >"$work/context/Dockerfile" <<END
-FROM tenure-stand-in/$toolchain
-ENV CARGO_PROFILE_RELEASE_OPT_LEVEL=0 CARGO_PROFILE_RELEASE_LTO=off CARGO_PROFILE_RELEASE_CODEGEN_UNITS=16
-COPY crates /crates
-COPY config.toml /.cargo/
+# It is imported as one layer, because some storage drivers take a minute over each further one.
+build=build:$({ rustc --version && cat Cargo.lock "$script"; } | sha256sum | cut -c1-12)
+if ! have "$build"; then
+  bootstrap gcc,libc6-dev,ca-certificates
+  cp -a "$(rustc --print sysroot)"/{bin,lib} "$work/root/usr/local/"
+  cargo vendor --locked --quiet "$work/root/crates" >/dev/null
+  mkdir "$work/root/.cargo"
+  cat >"$work/root/.cargo/config.toml" <<END
+source.crates-io.replace-with = "local"
+source.local.directory = "/crates"
+# An unoptimised build in a volume takes a fraction of the time, and the image is the same in every other way.
+profile.release = { opt-level = 0, lto = "off", codegen-units = 16 }
+build.build-dir = "/build"
 END
-docker build --quiet --tag tenure-stand-in/build "$work/context" >/dev/null
+  import "$build" --change 'ENV PATH=/usr/local/bin:/usr/bin:/bin' --change 'VOLUME /build'
+fi
+docker tag "tenure-stand-in/$build" tenure-stand-in/build
