@@ -233,9 +233,7 @@ impl Proxy {
         mut headers: HeaderMap,
         answer: &Answer,
     ) -> Result<Fetched, Failure> {
-        let newer = &answer.head.headers;
-        let varies_as_before = !update::adds_to_vary(&headers, newer);
-        update::merge(&mut headers, newer);
+        let varies_more = update::merge(&mut headers, &answer.head.headers);
         let status = stale.description.status;
         let refusal = match self.assess(request, status, &headers, answer.timing) {
             // Each 304 may bring new names.
@@ -244,7 +242,7 @@ impl Proxy {
                 Some(Refusal::TooLarge)
             }
             Ok(mut storable) => {
-                if varies_as_before {
+                if !varies_more {
                     storable.variant = stale.description.variant.clone();
                 }
                 let mut description = self.describe(request, status, &headers, &storable, answer);

@@ -18,21 +18,21 @@ pub fn make_public(response: &mut response::Parts, (scheme, host): (Scheme, &str
         301..=303 => matches!(*method, Method::GET | Method::HEAD),
         _ => false,
     };
-    let public = |location: &HeaderValue| {
-        let text = str::from_utf8(location.as_bytes()).ok()?;
-        let named = Url::parse(text)?;
-        // It may have taken its scheme from `X-Forwarded-Proto`.
-        let is_own = [scheme, asked.scheme()].contains(&named.scheme())
-            && Url::new(named.scheme(), host, "/")?.site() == named.site();
-        let (public, fragment) = (asked.with_path(named.path_and_query()), text.find('#').map_or("", |at| &text[at..]));
-        is_own.then(|| (public == *asked, HeaderValue::try_from([public.as_str(), fragment].concat())))
+    // It may have taken its scheme from `X-Forwarded-Proto`.
+    let is_own = |named: &Url| {
+        [scheme, asked.scheme()].contains(&named.scheme())
+            && Url::new(named.scheme(), host, "/").is_some_and(|own| own.site() == named.site())
     };
     for name in FIELDS {
-        match response.headers.get(&name).and_then(public) {
-            // The origin insists on its own name or scheme, and the client would go round for ever.
-            Some((true, _)) if name == LOCATION && repeats_request => {}
-            Some((_, Ok(public))) => drop(response.headers.insert(name, public)),
-            _ => {}
+        let Some(text) = response.headers.get(&name).and_then(|value| str::from_utf8(value.as_bytes()).ok()) else {
+            continue;
+        };
+        let Some(named) = Url::parse(text).filter(is_own) else { continue };
+        let (public, fragment) = (asked.with_path(named.path_and_query()), text.find('#').map_or("", |at| &text[at..]));
+        // The origin insists on its own name or scheme.
+        let would_loop = name == LOCATION && repeats_request && public == *asked;
+        if !would_loop && let Ok(value) = HeaderValue::try_from([public.as_str(), fragment].concat()) {
+            response.headers.insert(name, value);
         }
     }
 }

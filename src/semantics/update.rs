@@ -1,11 +1,13 @@
 //! Freshening a stored head from a 304 or from the answer to a HEAD (RFC 9111 §3.2, §4.3.4, §4.3.5).
 
+use std::collections::HashSet;
+
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, LAST_MODIFIED, TRAILER, VARY};
 use http::{HeaderMap, HeaderName};
 
 use super::conditional::opaque;
 use super::date;
-use super::fields::{members, number};
+use super::fields::{lower_case, members, number};
 
 /// Whether a 304 is about the stored response. We asked about no other, so it is unless it says otherwise.
 pub fn confirms(stored: &HeaderMap, not_modified: &HeaderMap) -> bool {
@@ -25,21 +27,26 @@ pub fn describes(stored: &HeaderMap, length: u64, head: &HeaderMap) -> bool {
 }
 
 /// Overwrites stored fields with newer ones, except those that say how to read the stored bytes.
-pub fn merge(stored: &mut HeaderMap, newer: &HeaderMap) {
+/// Returns whether that added a name to `Vary`.
+pub fn merge(stored: &mut HeaderMap, newer: &HeaderMap) -> bool {
     let varies_more = adds_to_vary(stored, newer);
-    for name in newer.keys().filter(|&name| !belongs_to_the_bytes(name) && (name != VARY || varies_more)) {
-        // The body was chosen by the fields named then, whatever is said of it now.
-        if name != VARY {
-            stored.remove(name);
+    for name in newer.keys().filter(|name| !belongs_to_the_bytes(name)) {
+        match *name {
+            // The body was chosen by the fields named then, whatever is said of it now.
+            VARY if varies_more => {}
+            VARY => continue,
+            _ => drop(stored.remove(name)),
         }
         for value in newer.get_all(name) {
             stored.append(name, value.clone());
         }
     }
+    varies_more
 }
 
-pub fn adds_to_vary(stored: &HeaderMap, newer: &HeaderMap) -> bool {
-    members(newer, VARY).any(|name| !members(stored, VARY).any(|known| known.eq_ignore_ascii_case(name)))
+fn adds_to_vary(stored: &HeaderMap, newer: &HeaderMap) -> bool {
+    let known: HashSet<_> = members(stored, VARY).map(lower_case).collect();
+    members(newer, VARY).any(|name| !known.contains(&lower_case(name)))
 }
 
 fn belongs_to_the_bytes(name: &HeaderName) -> bool {
