@@ -49,8 +49,8 @@ pub(crate) use {disk::exercise_record, recode::codec::exercise as exercise_codec
 
 use self::disk::Disk;
 use self::disk::fill::DiskFill;
+use self::fill::hit_for_pass::HitForPass;
 use self::fill::pending::PendingFetches;
-use self::fill::uncacheable::Uncacheable;
 use self::memory::Memory;
 use self::memory::resident::ResidentLimit;
 use self::memory::statistics::Statistics;
@@ -69,7 +69,7 @@ pub(crate) struct Store {
     disk: Option<Disk>,
     pending_fetches: PendingFetches,
     runs: Runs,
-    uncacheable: Uncacheable,
+    hit_for_pass: HitForPass,
     policy_input: PolicyInput,
     recoder: Recoder,
     /// The largest body in memory.
@@ -106,7 +106,7 @@ impl Store {
             disk,
             runs: Runs::default(),
             pending_fetches: PendingFetches::default(),
-            uncacheable: Uncacheable::default(),
+            hit_for_pass: HitForPass::default(),
             policy_input: PolicyInput::new(settings),
             recoder: Recoder::default(),
             max_object: settings.largest_object(),

@@ -47,7 +47,7 @@ fn start(
     length: Option<u64>,
     loopback_only: bool,
 ) -> Option<Result<(Fill, Reader), NotStored>> {
-    let (Lookup::Absent { permit, .. } | Lookup::Uncacheable(permit)) =
+    let (Lookup::Absent { permit, .. } | Lookup::HitForPass(permit)) =
         ask(store, key, true, |query| store.lookup(query, Collapsing::Alone, None))
     else {
         return None;

@@ -159,7 +159,7 @@ impl Sample {
             .map(|(kind, pair)| input(kind, pair, hasher, applications));
         let mut inputs: Vec<_> = inputs.take(MOST_INPUTS + 1).collect();
         let is_plain =
-            *method == Method::GET && inputs.len() <= MOST_INPUTS && !(demands.authorized || demands.has_token);
+            *method == Method::GET && inputs.len() <= MOST_INPUTS && !(demands.has_authorization || demands.has_token);
         let answer = if is_plain { Answer::of(status, response) } else { Answer::Other };
         merge_namesakes(&mut inputs);
 

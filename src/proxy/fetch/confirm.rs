@@ -51,7 +51,7 @@ impl Proxy {
             Err(not_stored) if request.demands.is_personal() => {
                 permit.leave_stale();
                 if request.authorising.is_none() {
-                    permit.remember(not_stored);
+                    permit.mark_hit_for_pass(not_stored);
                 }
                 return ControlFlow::Continue(permit);
             }

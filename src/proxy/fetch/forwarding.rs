@@ -119,7 +119,7 @@ impl Proxy {
             waiters: None,
             upload_sink: None,
             speculative: request.speculative,
-            owner: (request.demands.authorized && authenticates_connection(&request.headers))
+            owner: (request.demands.has_authorization && authenticates_connection(&request.headers))
                 .then_some(request.connection),
             interim: request
                 .interim

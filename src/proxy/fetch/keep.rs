@@ -87,9 +87,9 @@ impl Proxy {
             permit.discard_stale();
         } else if !storable::is_about_the_request(status) && request.method != Method::POST {
             supersede_stale(request, &mut permit);
-            permit.remember(not_stored);
+            permit.mark_hit_for_pass(not_stored);
         } else if matches!(status, StatusCode::NOT_MODIFIED | StatusCode::UNAUTHORIZED) && permit.stale().is_none() {
-            permit.remember(not_stored);
+            permit.mark_hit_for_pass(not_stored);
         }
         drop(permit);
         if (not_stored == NotStored::Partial && is_worth_completing)
@@ -155,7 +155,7 @@ impl Proxy {
             }
             Err((mut permit, not_stored)) => {
                 permit.discard_stale();
-                permit.remember(not_stored);
+                permit.mark_hit_for_pass(not_stored);
                 answer.head.headers.extend(part.map(|part| (CONTENT_RANGE, part)));
                 Fetched::Unstored(answer, not_stored)
             }

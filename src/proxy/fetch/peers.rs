@@ -34,7 +34,7 @@ impl Proxy {
     ) -> Option<Result<Box<Answer>, Failure>> {
         let is_shareable = request.method == Method::GET
             && !request.is_ranged()
-            && !request.demands.authorized
+            && !request.demands.has_authorization
             && request.authorising.is_none();
         if !is_shareable || request.speculative || usize::from(request.hops) >= MOST_LEVELS {
             return None;

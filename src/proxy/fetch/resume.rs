@@ -43,7 +43,7 @@ impl Proxy {
             let (proxy, request) = (self.clone(), request.detached());
             let resuming =
                 Arc::new(Resuming { proxy, request, version, repeats: false.into(), has_restarted: false.into() });
-            answer.body.set_continuation(span.end - span.start, move |remaining, after| {
+            answer.body.set_resumption(span.end - span.start, move |remaining, after| {
                 let (resuming, rest) = (resuming.clone(), span.end - remaining..span.end);
                 async move { resuming.resume(rest, after).await }.boxed()
             });

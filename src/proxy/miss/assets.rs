@@ -29,7 +29,7 @@ impl Proxy {
     pub(in crate::proxy) async fn miss_with_cookies(self: &Arc<Self>, request: &Arc<Inbound>) -> Reply {
         let (evidence, Inbound { url, headers, demands, .. }) = (&self.cookie_evidence, &**request);
         let verdict = || evidence.verdict(url, headers, self.clock.uptime());
-        if demands.authorized || demands.has_token {
+        if demands.has_authorization || demands.has_token {
             return self.miss(request).await;
         }
         if verdict() == Verdict::Comparable

@@ -86,7 +86,7 @@ impl Proxy {
                 Lookup::Absent { permit, other_variants } => {
                     let why = if other_variants { Forward::VaryMiss } else { Forward::UriMiss };
                     // What is fetched for a member can rarely be stored, so a chance of a 304 is worth more.
-                    let is_unlikely = (request.demands.authorized && request.authorising.is_none())
+                    let is_unlikely = (request.demands.has_authorization && request.authorising.is_none())
                         || (request.demands.is_personal() && request.demands.has_copy);
                     let mode = if is_unlikely { FetchMode::Relay } else { FetchMode::Fill };
                     return self.lead(request, permit, why, mode).await;

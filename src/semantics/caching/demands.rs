@@ -21,7 +21,7 @@ pub(crate) struct Demands {
     pub no_transform: bool,
     pub only_if_cached: bool,
     /// The request carries credentials for the origin.
-    pub authorized: bool,
+    pub has_authorization: bool,
     pub has_cookie: bool,
     /// It has a field that HTTP does not know for credentials, and that may hold some.
     pub has_token: bool,
@@ -42,7 +42,7 @@ impl Demands {
         // One pass is cheaper than a look-up for each name.
         for name in headers.keys() {
             match *name {
-                AUTHORIZATION => demands.authorized = true,
+                AUTHORIZATION => demands.has_authorization = true,
                 COOKIE => demands.has_cookie = true,
                 HOST | USER_AGENT | ACCEPT | ACCEPT_ENCODING | ACCEPT_LANGUAGE | REFERER => {}
                 RANGE => demands.has_range = true,
@@ -62,7 +62,7 @@ impl Demands {
 
     /// Whether the request may identify someone.
     pub fn is_personal(&self) -> bool {
-        self.authorized || self.has_cookie || self.has_token
+        self.has_authorization || self.has_cookie || self.has_token
     }
 
     fn apply(&mut self, directive: &[u8]) {

@@ -74,7 +74,7 @@ fn assess_under(directives: Directives, exchange: &Exchange<'_>, rules: &Rules) 
     refuse(directives.private, NotStored::Private)?;
     refuse(media == Media::EventStream, NotStored::EventStream)?;
     let is_shared = shared_lifetime(response, &directives, timing).is_some();
-    refuse(demands.authorized && !(is_shared && directives.allows_credentials()), NotStored::Authorization)?;
+    refuse(demands.has_authorization && !(is_shared && directives.allows_credentials()), NotStored::Authorization)?;
     refuse(response.contains_key(TRAILER), NotStored::Trailers)?;
     // We write that field ourselves, so the client's request does not tell the variants apart.
     refuse(rules.surrogate && has_member(response, VARY, "x-forwarded-for"), NotStored::Vary)?;

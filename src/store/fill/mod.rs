@@ -4,9 +4,9 @@
 //! at the start; any other takes room as it grows, and moves on when it outgrows a tier. With nowhere
 //! left to go, it is only relayed, at its readers' pace.
 
+pub(super) mod hit_for_pass;
 pub(super) mod pending;
 pub(super) mod permit;
-pub(super) mod uncacheable;
 
 use std::future::poll_fn;
 use std::ops::ControlFlow;
@@ -259,7 +259,7 @@ impl Fill {
 
     fn abandon(&mut self, not_stored: NotStored) {
         self.destination = Destination::Nowhere;
-        self.permit.remember(not_stored);
+        self.permit.mark_hit_for_pass(not_stored);
         self.permit.discard_stale();
         self.permit.store.pending_fetches.remove(&self.permit.pending);
         self.permit.store.metrics.not_stored(not_stored);

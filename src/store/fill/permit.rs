@@ -8,8 +8,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use dashmap::Entry;
 
+use super::hit_for_pass::Mark;
 use super::pending::{FetchOutcome, Key, PendingFetch, UnderWay};
-use super::uncacheable::Mark;
 use crate::policy::Handle;
 use crate::semantics::{Demands, NotStored};
 use crate::store::Store;
@@ -52,7 +52,7 @@ impl FillPermit {
 
     /// For an object that comes from somewhere other than a fetch. Nobody waits for it, but purges reach it.
     pub(in crate::store) fn unshared(store: &Arc<Store>, entry: Entry<'_, Key, UnderWay>) -> Self {
-        let mark = store.uncacheable.mark(entry.key(), &Demands::default());
+        let mark = store.hit_for_pass.mark(entry.key(), &Demands::default());
         Self::new(store.clone(), store.pending_fetches.register(entry, None, Demands::default()), None, mark)
     }
 
@@ -101,9 +101,9 @@ impl FillPermit {
     }
 
     /// Has the next requests for this URL go to the origin without waiting for each other.
-    pub fn remember(&self, not_stored: NotStored) {
+    pub fn mark_hit_for_pass(&self, not_stored: NotStored) {
         if not_stored.is_lasting() {
-            self.store.uncacheable.insert(self.mark, self.store.clock.uptime());
+            self.store.hit_for_pass.insert(self.mark, self.store.clock.uptime());
         }
     }
 
@@ -151,14 +151,14 @@ impl FillPermit {
 
     /// Stores a complete object, unless it was purged on its way. `room` is for all but its body.
     pub(in crate::store) fn commit(&self, object: Object, room: Charge) {
-        let Store { memory, disk, policy_input, uncacheable, .. } = &*self.store;
+        let Store { memory, disk, policy_input, hit_for_pass, .. } = &*self.store;
         let policy_object = policy_input.of(&object.key, &object.description, object.bytes(), object.fetch_time());
         let mut residents = memory.lock();
         let followers = self.settle(object.fetch_time());
         if self.pending.is_void_for(&object.description) {
             return;
         }
-        uncacheable.remove(self.mark);
+        hit_for_pass.remove(self.mark);
         // A changed object would have been fetched under any policy.
         if self.stale.is_none() {
             residents.observe(&object, object.arrived());
@@ -180,7 +180,7 @@ impl FillPermit {
             if self.pending.is_void_for(&object.description) {
                 return;
             }
-            self.store.uncacheable.remove(self.mark);
+            self.store.hit_for_pass.remove(self.mark);
             disk_fill.commit(object)
         };
         committing.await;

@@ -40,7 +40,7 @@ pub(crate) enum Lookup {
     /// The permit holds the stored object, which needs the origin's word.
     Stale(FillPermit),
     /// It was not storable a moment ago.
-    Uncacheable(FillPermit),
+    HitForPass(FillPermit),
     Absent {
         permit: FillPermit,
         other_variants: bool,
@@ -69,16 +69,16 @@ impl Store {
         let sibling = self.memory.index.find(query.key, |variants| {
             variants.iter().find(|object| !object.description.variant.suits_all()).cloned()
         });
-        let mark = self.uncacheable.mark(query.key, query.demands);
+        let mark = self.hit_for_pass.mark(query.key, query.demands);
         // Where members get an answer of their own, the public copy is none of their business once it is stale.
-        let uncacheable =
-            (stale.is_none() || query.demands.is_personal()) && self.uncacheable.contains(mark, self.clock.uptime());
-        stale.take_if(|_| uncacheable);
+        let hit_for_pass =
+            (stale.is_none() || query.demands.is_personal()) && self.hit_for_pass.contains(mark, self.clock.uptime());
+        stale.take_if(|_| hit_for_pass);
         // An answer that is stale on arrival serves no waiter.
         let never_fresh =
             |stale: &Arc<Object>| stale.freshness().stale_on_arrival && !query.takes_while_revalidating(stale);
         let group = match collapsing {
-            Collapsing::Wait { like } if !uncacheable && !stale.as_ref().is_some_and(never_fresh) => {
+            Collapsing::Wait { like } if !hit_for_pass && !stale.as_ref().is_some_and(never_fresh) => {
                 Some(query.group(like.or(sibling.as_ref().map(|object| &object.description.variant))))
             }
             _ => None,
@@ -94,7 +94,7 @@ impl Store {
                 (query.accepts(object) || (is_beyond_checking && query.takes_as_it_arrives(object)))
                     && !pending.is_void_for(&object.description)
                     && !pending.is_stalled(self.clock.uptime())
-                    && (!uncacheable || object.length().is_some())
+                    && (!hit_for_pass || object.length().is_some())
             }
             Some(_) => false,
         };
@@ -114,9 +114,9 @@ impl Store {
         let is_stale = stale.is_some();
         let mut permit = FillPermit::new(self.clone(), pending, stale, mark);
         permit.earlier_reload = earlier_reload;
-        match (is_stale, uncacheable) {
+        match (is_stale, hit_for_pass) {
             (true, _) => Lookup::Stale(permit),
-            (false, true) => Lookup::Uncacheable(permit),
+            (false, true) => Lookup::HitForPass(permit),
             (false, false) => Lookup::Absent { permit, other_variants: sibling.is_some() },
         }
     }
@@ -141,7 +141,7 @@ impl Store {
     /// The right to store an answer to `query`, whatever is stored already. Nobody waits for it.
     pub fn permit_for(self: &Arc<Self>, query: &Query<'_>) -> FillPermit {
         let pending = self.pending_fetches.register(self.pending_fetches.entry(query.key), None, *query.demands);
-        FillPermit::new(self.clone(), pending, None, self.uncacheable.mark(query.key, query.demands))
+        FillPermit::new(self.clone(), pending, None, self.hit_for_pass.mark(query.key, query.demands))
     }
 
     /// Notices the purges of `key` from now on.

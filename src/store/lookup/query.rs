@@ -40,7 +40,7 @@ impl Query<'_> {
     fn may_see(&self, description: &Description) -> bool {
         (self.loopback_client || !description.loopback_only)
             // What an anonymous client was told may not be what this one would be.
-            && (!self.demands.authorized || description.freshness.shareable)
+            && (!self.demands.has_authorization || description.freshness.shareable)
             && !(description.freshness.anonymous_only && self.demands.is_personal())
             && (!self.demands.has_route_key || description.variant.has_route_key())
     }
@@ -89,7 +89,7 @@ impl Query<'_> {
     /// Equal for requests that are likely to be given the same answer, if it varies as `like` does.
     pub(in crate::store) fn group(&self, like: Option<&Variant>) -> u64 {
         let mut hasher = DefaultHasher::new();
-        (self.loopback_client, self.demands.authorized).hash(&mut hasher);
+        (self.loopback_client, self.demands.has_authorization).hash(&mut hasher);
         if self.demands.has_route_key {
             self.headers.get(ROUTE_KEY).hash(&mut hasher);
         }

@@ -4,7 +4,7 @@
 //! Only time spent waiting for the origin is cost: while a slow client leaves the body unread,
 //! the clock stands still.
 
-mod continuation;
+mod fallback;
 mod resumption;
 
 use std::pin::Pin;
@@ -17,9 +17,9 @@ use futures_util::future::BoxFuture;
 use http::response;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
-pub(crate) use self::continuation::Interruption;
-use self::continuation::{Continuation, Rest};
-use self::resumption::Resumption;
+use self::fallback::Fallback;
+pub(crate) use self::resumption::Interruption;
+use self::resumption::{Rest, Resumption};
 use super::connection::pool::Connection;
 use super::exchange::attempt::describe;
 use super::exchange::upload::Progress;
@@ -50,8 +50,8 @@ pub(crate) struct OriginBody {
     waiting_since: Option<Duration>,
     /// An event stream: its silences are not the origin's work.
     endless: bool,
+    fallback: Option<Box<Fallback>>,
     resumption: Option<Box<Resumption>>,
-    continuation: Option<Box<Continuation>>,
 }
 
 impl OriginBody {
@@ -69,8 +69,8 @@ impl OriginBody {
             took,
             waiting_since: None,
             endless,
+            fallback: None,
             resumption: None,
-            continuation: None,
         };
         if this.body.is_end_stream() {
             this.conclude(true);
@@ -95,13 +95,13 @@ impl OriginBody {
 
     /// If this body fails, or `alarm` ends while it is awaited, the rest is taken from `second`.
     pub fn set_fallback(&mut self, alarm: BoxFuture<'static, ()>, second: BoxFuture<'static, Option<Self>>) {
-        self.resumption = Some(Box::new(Resumption::new(alarm, second)));
+        self.fallback = Some(Box::new(Fallback::new(alarm, second)));
     }
 
     /// If this body of `length` bytes breaks off or stalls, `ask` is told how many remain and which it was, and
     /// brings them.
-    pub fn set_continuation(&mut self, length: u64, ask: impl Fn(u64, Interruption) -> Rest + Send + Sync + 'static) {
-        self.continuation = Some(Box::new(Continuation::new(length, Box::new(ask))));
+    pub fn set_resumption(&mut self, length: u64, ask: impl Fn(u64, Interruption) -> Rest + Send + Sync + 'static) {
+        self.resumption = Some(Box::new(Resumption::new(length, Box::new(ask))));
     }
 
     fn poll_source(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
@@ -184,30 +184,30 @@ impl Body for OriginBody {
 
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
         let this = self.get_mut();
-        if let Some(mut continuation) = this.continuation.take() {
-            let polled = continuation.poll(this, cx);
-            this.continuation = Some(continuation);
+        if let Some(mut resumption) = this.resumption.take() {
+            let polled = resumption.poll(this, cx);
+            this.resumption = Some(resumption);
             return polled;
         }
-        let Some(mut resumption) = this.resumption.take() else { return this.poll_source(cx) };
-        if !resumption.has_taken_over() {
+        let Some(mut fallback) = this.fallback.take() else { return this.poll_source(cx) };
+        if !fallback.has_taken_over() {
             let polled = this.poll_source(cx);
             let has_failed = match &polled {
                 Poll::Ready(Some(Ok(frame))) => {
-                    resumption.note(frame.data_ref().map_or(&[], |data| data));
+                    fallback.note(frame.data_ref().map_or(&[], |data| data));
                     false
                 }
                 Poll::Ready(end) => end.is_some(),
-                Poll::Pending => resumption.is_alarmed(cx),
+                Poll::Pending => fallback.is_alarmed(cx),
             };
             if !has_failed {
-                this.resumption = Some(resumption);
+                this.fallback = Some(fallback);
                 return polled;
             }
         }
-        match resumption.poll_take_over(cx) {
+        match fallback.poll_take_over(cx) {
             Poll::Pending => {
-                this.resumption = Some(resumption);
+                this.fallback = Some(fallback);
                 Poll::Pending
             }
             Poll::Ready(Some((data, rest))) => {
@@ -221,11 +221,11 @@ impl Body for OriginBody {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.continuation.as_ref().map_or_else(|| self.body.is_end_stream(), |rest| rest.remaining == 0)
+        self.resumption.as_ref().map_or_else(|| self.body.is_end_stream(), |rest| rest.remaining == 0)
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.continuation.as_ref().map_or_else(|| self.body.size_hint(), |rest| SizeHint::with_exact(rest.remaining))
+        self.resumption.as_ref().map_or_else(|| self.body.size_hint(), |rest| SizeHint::with_exact(rest.remaining))
     }
 }
 

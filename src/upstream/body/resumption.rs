@@ -1,61 +1,107 @@
-//! Finishes a body from a second source when the first fails part of the way through.
+//! Carries a body of known length on from further answers, when the one that brings it breaks off or stalls.
+//!
+//! A stall does not end the first answer: the rest is asked for beside it, and whichever sends first is kept.
 
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use http_body_util::BodyExt;
+use hyper::body::Frame;
 use parking_lot::Mutex;
-use xxhash_rust::xxh3::Xxh3;
 
 use super::OriginBody;
+use crate::support::failure::{Cause, Failure};
+use crate::support::poll_timeout::PollTimeout;
 
-/// The second source's body from where the first ended: some bytes, and then the rest.
-type Resumed = Option<(Bytes, OriginBody)>;
+/// It doubles with each stall that the origin ends by itself, which may just be its pace, and with each refusal.
+const FIRST_STALL: Duration = Duration::from_secs(2);
 
-/// The futures are behind locks only so that a body can be shared.
+/// At least one byte from where the body stopped, and the answer that has those after it.
+pub(crate) type Rest = BoxFuture<'static, Result<(Bytes, OriginBody), Failure>>;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Interruption {
+    /// The first answer may yet go on.
+    Stall,
+    Break,
+}
+
+type Ask = Box<dyn Fn(u64, Interruption) -> Rest + Send + Sync>;
+
 pub(super) struct Resumption {
-    passed: Xxh3,
-    length: usize,
-    /// Ends if the first source is known to be gone.
-    alarm: Mutex<BoxFuture<'static, ()>>,
-    second: Mutex<Option<BoxFuture<'static, Option<OriginBody>>>>,
-    resuming: Mutex<Option<BoxFuture<'static, Resumed>>>,
+    pub remaining: u64,
+    /// Is told how many bytes remain.
+    ask: Ask,
+    /// Behind a lock only so that a body can be shared.
+    asking: Mutex<Option<(Rest, Interruption)>>,
+    /// Why the rest cannot be had from another answer.
+    refusal: Option<Failure>,
+    is_broken: bool,
+    stall: PollTimeout,
+    stall_limit: Duration,
 }
 
 impl Resumption {
-    pub fn new(alarm: BoxFuture<'static, ()>, second: BoxFuture<'static, Option<OriginBody>>) -> Self {
-        Self { passed: Xxh3::new(), length: 0, alarm: alarm.into(), second: Some(second).into(), resuming: None.into() }
+    pub fn new(remaining: u64, ask: Ask) -> Self {
+        let (stall, stall_limit) = (PollTimeout::new(FIRST_STALL), FIRST_STALL);
+        Self { remaining, ask, asking: None.into(), refusal: None, is_broken: false, stall, stall_limit }
     }
 
-    pub fn note(&mut self, data: &[u8]) {
-        self.passed.update(data);
-        self.length += data.len();
+    pub fn poll(&mut self, body: &mut OriginBody, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        if self.remaining == 0 {
+            return Poll::Ready(None);
+        }
+        while !self.is_broken
+            && let Poll::Ready(frame) = body.poll_source(cx)
+        {
+            match frame.map(|frame| frame.map(Frame::into_data)) {
+                Some(Ok(Ok(data))) if data.is_empty() => {}
+                Some(Ok(Ok(data))) => {
+                    if self.asking.get_mut().take().is_some() | self.refusal.take().is_some() {
+                        self.wait_longer();
+                    }
+                    return self.pass(data);
+                }
+                _ => self.is_broken = true,
+            }
+        }
+        while self.refusal.is_none() && (self.is_broken || self.stall.poll_elapsed(cx).is_ready()) {
+            let now = if self.is_broken { Interruption::Break } else { Interruption::Stall };
+            let (asking, then) = self.asking.get_mut().get_or_insert_with(|| ((self.ask)(self.remaining, now), now));
+            let (outcome, then) = (std::task::ready!(asking.poll_unpin(cx)), *then);
+            *self.asking.get_mut() = None;
+            match outcome {
+                Ok((data, mut rest)) => {
+                    (rest.took, self.is_broken) = (rest.took + body.took, false);
+                    *body = rest;
+                    return self.pass(data);
+                }
+                Err(failure) => match failure.cause {
+                    Cause::BadResponse => self.refusal = Some(failure),
+                    Cause::ResponseTimeout | Cause::ConnectTimeout if self.is_broken => self.refusal = Some(failure),
+                    _ if then == Interruption::Break => self.refusal = Some(failure),
+                    // What was refused during a stall may be granted later, or after a break.
+                    _ => self.wait_longer(),
+                },
+            }
+        }
+        match &self.refusal {
+            Some(failure) if self.is_broken => Poll::Ready(Some(Err(failure.clone()))),
+            _ => Poll::Pending,
+        }
     }
 
-    pub fn is_alarmed(&mut self, cx: &mut Context<'_>) -> bool {
-        self.alarm.get_mut().poll_unpin(cx).is_ready()
+    fn wait_longer(&mut self) {
+        self.stall_limit *= 2;
+        self.stall = PollTimeout::new(self.stall_limit);
     }
 
-    pub fn has_taken_over(&mut self) -> bool {
-        self.resuming.get_mut().is_some()
+    fn pass(&mut self, mut data: Bytes) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        data.truncate(self.remaining.try_into().unwrap_or(usize::MAX));
+        self.remaining -= data.len() as u64;
+        self.stall.reset();
+        Poll::Ready(Some(Ok(Frame::data(data))))
     }
-
-    pub fn poll_take_over(&mut self, cx: &mut Context<'_>) -> Poll<Resumed> {
-        let start = || resume(self.second.get_mut().take(), self.length, self.passed.digest128()).boxed();
-        self.resuming.get_mut().get_or_insert_with(start).poll_unpin(cx)
-    }
-}
-
-/// `None` unless the second body starts with the very bytes that have been passed on.
-async fn resume(second: Option<BoxFuture<'static, Option<OriginBody>>>, mut length: usize, digest: u128) -> Resumed {
-    let (mut body, mut skipped, mut data) = (second?.await?, Box::new(Xxh3::new()), Bytes::new());
-    while length > 0 {
-        data = body.frame().await?.ok()?.into_data().ok()?;
-        let part = data.split_to(length.min(data.len()));
-        skipped.update(&part);
-        length -= part.len();
-    }
-    (skipped.digest128() == digest).then_some((data, body))
 }

@@ -15,20 +15,20 @@ const REMEMBER_SECONDS: u64 = 120;
 pub(in crate::store) struct Mark(u64);
 
 /// Each cell holds the top half of a mark and the second at which it lapses.
-pub(in crate::store) struct Uncacheable {
+pub(in crate::store) struct HitForPass {
     cells: Box<[AtomicU64]>,
     hasher: foldhash::quality::RandomState,
 }
 
-impl Default for Uncacheable {
+impl Default for HitForPass {
     fn default() -> Self {
         Self { cells: (0..CELLS).map(|_| AtomicU64::new(0)).collect(), hasher: Default::default() }
     }
 }
 
-impl Uncacheable {
+impl HitForPass {
     pub fn mark(&self, key: &str, demands: &Demands) -> Mark {
-        Mark(self.hasher.hash_one((key, demands.authorized, demands.is_personal())))
+        Mark(self.hasher.hash_one((key, demands.has_authorization, demands.is_personal())))
     }
 
     pub fn contains(&self, mark: Mark, now: Duration) -> bool {
