@@ -1,6 +1,6 @@
 //! All that is known about particular logs, as data: the names of fields, and the layouts of lines.
 
-use super::values::Role::{self, *};
+use super::meaning::Role::{self, *};
 
 /// The names for each role, best first. Letter case and punctuation do not count.
 ///

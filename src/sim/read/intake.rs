@@ -3,9 +3,11 @@
 use std::io;
 use std::time::Duration;
 
+use super::complaints::{ID_IS_NO_KEY, excerpt};
 use super::formats::VAGUE_KEY;
 use super::lines::Reader;
-use super::values::{Meaning, Problem, Role, Skip, Spelling, Values};
+use super::meaning::{Meaning, Role};
+use super::values::{Problem, Skip, Spelling, Values};
 use super::vetting::Misfit;
 use crate::sim::builder::{Builder, Record};
 use crate::sim::trace::Trace;
@@ -18,13 +20,6 @@ const LARGEST_COST: f64 = 3.2e10;
 const ENOUGH_FOR_A_QUERY: usize = 1000;
 /// So many requests to a real site take a second or more.
 const ENOUGH_FOR_A_SECOND: usize = 100;
-
-pub(super) const ID_IS_NO_KEY: &str =
-    "its id seems to number requests, not objects; name the column of URLs, as in --field link=url or --field id=key";
-
-pub(super) fn excerpt(line: &[u8]) -> String {
-    format!("{:?}", String::from_utf8_lossy(&line[..line.len().min(200)]))
-}
 
 pub(super) fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })

@@ -1,12 +1,14 @@
 //! Reads logs and traces, finding out their compression, encoding and format by itself.
 //!
-//! A file's [`lines`] are split into fields. Their [`names`] give them roles, subject to [`vetting`], and their
-//! [`values`] make a request for the [`intake`]. Only [`formats`] knows of particular servers.
+//! A file's [`lines`] are split into fields. Their [`names`] give them a [`meaning`], subject to [`vetting`], and
+//! their [`values`] make a request for the [`intake`]. Only [`formats`] knows of particular servers.
 
+mod complaints;
 mod formats;
 mod input;
 mod intake;
 mod lines;
+mod meaning;
 mod names;
 mod oracle;
 mod values;

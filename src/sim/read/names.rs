@@ -8,7 +8,8 @@ use foldhash::fast::FixedState;
 use hashbrown::HashTable;
 
 use super::formats::{DIALECTS, Dialect, HEADINGS, NAMES, REQUEST_FIELDS, REQUESTS};
-use super::values::{Meaning, Role, units};
+use super::meaning::{Meaning, Name, Role};
+use super::values::units;
 
 /// JSON logs may have a member for each header that a stranger sent. Past this, only names with a meaning are kept.
 const MOST_NAMES: usize = 4096;
@@ -63,15 +64,6 @@ fn nested(outer: &str, inner: &str) -> Option<Meaning> {
 /// Whether `name` means something in every log.
 pub(crate) fn is_known_field(name: &str) -> bool {
     known(name).is_some()
-}
-
-/// Stands for a name that has been met.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct Name(u16);
-
-impl Name {
-    /// The parent of what is not nested.
-    pub const NONE: Self = Self(0);
 }
 
 struct Entry {

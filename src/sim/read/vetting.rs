@@ -4,9 +4,10 @@
 use std::collections::BTreeMap;
 
 use super::formats::{CLOCK_OR_DURATION, METHODS, STORES};
-use super::names::{Name, Names};
+use super::meaning::{Meaning, Name, Role};
+use super::names::Names;
 use super::values::numbers::decimal;
-use super::values::{Field, Meaning, Role, Spelling, Values, dates};
+use super::values::{Field, Spelling, Values, dates};
 use crate::semantics::fields::number;
 
 /// The roles that a request can do without, and whose values have a form.

@@ -3,7 +3,8 @@
 use csv_core::{ReadRecordResult, ReaderBuilder};
 
 use crate::sim::read::input::LONGEST_LINE;
-use crate::sim::read::names::{Name, Names};
+use crate::sim::read::meaning::Name;
+use crate::sim::read::names::Names;
 use crate::sim::read::values::Values;
 
 pub const DELIMITERS: [u8; 4] = *b",;\t|";

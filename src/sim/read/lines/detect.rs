@@ -4,10 +4,11 @@ use super::columns::{Columns, DELIMITERS};
 use super::template::Template;
 use super::{Form, Reader, W3C_FIELDS, Wrapper, directive, w3c};
 use crate::sim::read::Reading;
+use crate::sim::read::complaints::{ID_IS_NO_KEY, excerpt};
 use crate::sim::read::formats::{ENVELOPES, LAYOUTS, PREFIXES};
-use crate::sim::read::intake::{ID_IS_NO_KEY, excerpt};
-use crate::sim::read::names::{Name, Names};
-use crate::sim::read::values::{Examples, KeyMaker, Problem, Role, Skip, Spelling};
+use crate::sim::read::meaning::{Name, Role};
+use crate::sim::read::names::Names;
+use crate::sim::read::values::{Examples, KeyMaker, Problem, Skip, Spelling};
 use crate::sim::read::vetting::Vetting;
 
 /// The rest of the sample is tried only if no format fits these.

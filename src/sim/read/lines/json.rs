@@ -3,8 +3,9 @@
 
 use std::io::{self, BufReader, Read};
 
-use super::template::closing_quote;
-use crate::sim::read::names::{Name, Names};
+use super::words::closing_quote;
+use crate::sim::read::meaning::Name;
+use crate::sim::read::names::Names;
 
 const DEEPEST: u8 = 32;
 /// In a document, longer strings are bodies, and are cut.

@@ -6,12 +6,14 @@ mod directive;
 pub(super) mod json;
 pub(super) mod pairs;
 mod template;
+mod words;
 
 use self::columns::Columns;
 pub(super) use self::detect::{check_format, detect};
 use self::template::Template;
+use super::meaning::{Meaning, Role};
 use super::names::Names;
-use super::values::{Meaning, Role, Values};
+use super::values::Values;
 use super::vetting::Misfit;
 
 /// In the W3C's format, this is followed by the names of the fields.

@@ -1,10 +1,11 @@
 //! Reads loose fields: `name=value`, and values whose look says what they are.
 
-use super::template::word;
+use super::words::word;
 use crate::semantics::fields::number;
-use crate::sim::read::names::{Name, Names};
+use crate::sim::read::meaning::{Name, Role};
+use crate::sim::read::names::Names;
 use crate::sim::read::values::numbers::decimal;
-use crate::sim::read::values::{Role, Values, looks_like_host, units};
+use crate::sim::read::values::{Values, looks_like_host, units};
 
 const CACHE_STATUSES: [&[u8]; 7] = [b"HIT", b"MISS", b"BYPASS", b"EXPIRED", b"STALE", b"UPDATING", b"REVALIDATED"];
 

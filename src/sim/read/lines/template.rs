@@ -3,10 +3,12 @@
 use memchr::memchr;
 
 use super::pairs::Pairs;
+use super::words::{closing_quote, is_blank, word};
 use crate::semantics::fields::unquote;
-use crate::sim::read::names::{Name, Names};
+use crate::sim::read::meaning::{Name, Role};
+use crate::sim::read::names::Names;
 use crate::sim::read::values::numbers::decimal;
-use crate::sim::read::values::{Role, Values, dates, looks_like_host};
+use crate::sim::read::values::{Values, dates, looks_like_host};
 
 const MISSING: &str = "a field is missing";
 
@@ -200,36 +202,5 @@ impl Variable {
         };
         let is_list = name.starts_with("upstream_") || name.ends_with("forwarded_for");
         Self { kind, spaces, is_list, then: Vec::new(), ends_at_slash: false }
-    }
-}
-
-fn is_blank(byte: &u8) -> bool {
-    matches!(byte, b' ' | b'\t')
-}
-
-/// Where the next quote is that no backslash escapes.
-pub(super) fn closing_quote(text: &[u8], mut from: usize) -> Option<usize> {
-    loop {
-        from += memchr::memchr2(b'"', b'\\', text.get(from..)?)?;
-        if text[from] == b'"' {
-            return Some(from);
-        }
-        from += 2;
-    }
-}
-
-/// The first word or quoted string of `text`, and the rest.
-pub(super) fn word(text: &[u8], is_list: bool) -> (&[u8], &[u8]) {
-    if let Some(end) = text.starts_with(b"\"").then(|| closing_quote(text, 1)).flatten() {
-        return (&text[1..end], &text[end + 1..]);
-    }
-    let mut end = 0;
-    loop {
-        end += text[end..].iter().take_while(|byte| !is_blank(byte)).count();
-        match text.split_at(end) {
-            ([.., b','], [b' ', ..]) if is_list => end += 1,
-            (_, [b' ', b':', b' ', ..]) if is_list => end += 3,
-            both => return both,
-        }
     }
 }

@@ -9,46 +9,10 @@ mod url;
 pub(super) use self::spelling::{Examples, Spelling};
 pub(super) use self::url::{KeyMaker, looks_like_host};
 use super::formats::{HITS, STORES};
-use super::names::Name;
+use super::meaning::{Meaning, Role};
 use crate::semantics::fields::{number, split_at, split_list, unquote};
 use crate::sim::builder::Record;
 use crate::support::labels::labels;
-
-labels! {
-    pub(super) enum Role {
-        Key = "key",
-        /// The request line.
-        Request = "request",
-        /// A key that may lack its query.
-        Path = "path",
-        /// A key, unless it numbers the requests.
-        Id = "id",
-        Query = "query",
-        Method = "method",
-        Host = "host",
-        /// A host, unless it is an address: some logs call the client so.
-        NamedHost = "host",
-        /// Where the request was routed, which stands in for a host.
-        Service = "site",
-        Status = "status",
-        Size = "size",
-        /// What the origin took.
-        Cost = "fetch time",
-        /// What the whole request took.
-        Total = "request time",
-        Time = "time",
-        /// When the answer ended.
-        End = "end time",
-        Date = "date",
-        /// The time of day, for a date that has none.
-        Hour = "hour",
-        Cache = "cache status",
-        Lifetime = "lifetime",
-        CacheControl = "lifetime",
-        Node = "node",
-        Room = "room",
-    }
-}
 
 labels! {
     /// Why a line that could be read is not replayed.
@@ -68,18 +32,6 @@ pub(super) enum Problem {
     Bad(&'static str),
     /// It stops the reading. To leave such lines out as bad would drop just the dearest requests.
     AmbiguousCost(String),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Meaning {
-    pub role: Role,
-    /// Of two fields in one role, the lower is used.
-    pub rank: u16,
-    /// In bytes or milliseconds.
-    pub unit: Option<f64>,
-    /// Only custom gives the unit, so it is reported.
-    pub is_unit_assumed: bool,
-    pub name: Name,
 }
 
 #[derive(Clone, Copy)]

@@ -1,8 +1,9 @@
 //! How one file writes its values, as far as its first lines show it.
 
 use super::numbers::{Notation, decimal};
-use super::{Field, Meaning, Role, Values, dates, units};
+use super::{Field, Values, dates, units};
 use crate::semantics::fields::number;
+use crate::sim::read::meaning::{Meaning, Role};
 
 pub struct Spelling {
     pub(super) costs: Notation,

@@ -1,6 +1,6 @@
 //! Units, at the end of a value or of a field's name.
 
-use super::Role;
+use crate::sim::read::meaning::Role;
 
 /// In milliseconds.
 const TIMES: &[(&str, f64)] = &[

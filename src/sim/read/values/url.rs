@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use foldhash::HashMap;
 use memchr::memchr;
 
-use super::{Problem, Role, Skip, Values};
+use super::{Problem, Skip, Values};
+use crate::sim::read::meaning::Role;
 
 const MOST_SERVICES: usize = 4096;
 
