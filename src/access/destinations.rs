@@ -22,11 +22,11 @@ pub(crate) struct Destinations {
 }
 
 /// An `Err` says why not.
-type Verdict = Result<(), &'static str>;
+type Permission = Result<(), &'static str>;
 
 impl Destinations {
     /// Refuses what can be refused without resolving `host`.
-    pub fn check_name(&self, host: &str, port: u16) -> Verdict {
+    pub fn check_name(&self, host: &str, port: u16) -> Permission {
         if !self.ports.iter().any(|ports| ports.contains(port)) {
             return Err("its port is not allowed");
         }
@@ -41,7 +41,7 @@ impl Destinations {
         address: SocketAddr,
         loopback_client: bool,
         is_own: impl Fn(IpAddr) -> bool,
-    ) -> Verdict {
+    ) -> Permission {
         let ip = address.ip().to_canonical();
         let reaches = |listener: &SocketAddr| {
             listener.port() == address.port()
@@ -65,7 +65,7 @@ impl Destinations {
     }
 
     /// For a name that a parent proxy will resolve: judges what the name alone gives away.
-    pub fn check_unresolved(&self, host: &str, port: u16, loopback_client: bool) -> Verdict {
+    pub fn check_unresolved(&self, host: &str, port: u16, loopback_client: bool) -> Permission {
         let last_label = host.trim_end_matches('.').rsplit('.').next().unwrap_or_default();
         let address = match host.parse() {
             Ok(address) => address,
@@ -79,7 +79,7 @@ impl Destinations {
         self.check_address(host, SocketAddr::new(address, port), loopback_client, |_| false)
     }
 
-    fn check_lists(&self, host: &str, address: Option<IpAddr>, may_be_allowed_later: bool) -> Verdict {
+    fn check_lists(&self, host: &str, address: Option<IpAddr>, may_be_allowed_later: bool) -> Permission {
         if HostPattern::any(&self.deny, host, address) {
             Err("it is on the deny list")
         } else if self.allow.is_empty() || may_be_allowed_later || HostPattern::any(&self.allow, host, address) {

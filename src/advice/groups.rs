@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::evidence::{Effect, Evidence, Obstacle, Page, Verdict};
+use super::evidence::{Effect, Evidence, Fitness, Obstacle, Page};
 use super::lifetime::ttl;
 use super::text::plain_path;
 use crate::support::wildcard;
@@ -49,10 +49,10 @@ fn patterns(path: &str) -> [Option<String>; 2] {
 pub(super) fn groups<'a>(pages: &[&'a Page], evidence: &Evidence) -> Vec<Group<'a>> {
     // A path that cannot be written in a rule still speaks against a pattern.
     let read = |page: &Page| page.route_path().into_owned();
-    let exists = |page: &&&Page| page.has_been_ok || page.verdict().objects();
+    let exists = |page: &&&Page| page.has_been_ok || page.fitness().objects();
     let can_outweigh = evidence.least_senders().is_some();
     let known: Vec<_> = pages.iter().filter(exists).map(|&page| (read(page), page)).collect();
-    let is_steady = |page: &Page| page.verdict() == Verdict::Steady;
+    let is_steady = |page: &Page| page.fitness() == Fitness::Steady;
     let (mut groups, mut taken, mut tried) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
     let candidates = || known.iter().filter(|(_, page)| is_steady(page) && plain_path(&page.path).is_some());
     for (width, needed) in NEEDED.into_iter().enumerate() {
@@ -65,7 +65,7 @@ pub(super) fn groups<'a>(pages: &[&'a Page], evidence: &Evidence) -> Vec<Group<'
             // An origin that answers every path alike lets a stranger invent any number of steady pages.
             let bodies: BTreeSet<_> = steady.iter().map(|(_, page)| page.findings.digest).collect();
             let is_no_objection = |(other, page): &&(String, &Page)| {
-                page.verdict() == Verdict::Unknown
+                page.fitness() == Fitness::Unknown
                     && ((can_outweigh && bodies.len() >= MANY) || shape(other) == pattern)
             };
             if bodies.len() >= needed
@@ -80,7 +80,7 @@ pub(super) fn groups<'a>(pages: &[&'a Page], evidence: &Evidence) -> Vec<Group<'
     }
     let mut rest = BTreeMap::<_, Group<'_>>::new();
     // A rule for one spelling of a path covers the others.
-    taken.extend(known.iter().filter(|(_, page)| page.verdict().objects()).map(|(path, _)| path));
+    taken.extend(known.iter().filter(|(_, page)| page.fitness().objects()).map(|(path, _)| path));
     for (path, page) in candidates().filter(|(path, _)| taken.insert(path)).take(MOST_PATHS) {
         // One page's cookie, form or short life should not hold back the others.
         let is_blamed = |effect: &&Effect| effect.is_blamed && effect.harmless > 0;

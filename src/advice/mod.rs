@@ -20,7 +20,7 @@ use std::time::Duration;
 
 pub(crate) use self::applications::Applications;
 pub(crate) use self::evidence::{Evidence, Exchange, Hasher, Sample};
-use self::evidence::{Kind, Obstacle, Page, Verdict};
+use self::evidence::{Fitness, Kind, Obstacle, Page};
 pub(crate) use self::resources::StoreEstimate;
 use self::rules::Site;
 use self::suggestion::Suggestion;
@@ -147,28 +147,28 @@ impl Uncached {
         };
         let (blamed, common) =
             (cookies(&|effect| effect.is_blamed), cookies(&|effect| effect.seen * 10 >= page.compared));
-        let finding = match page.verdict() {
-            Verdict::TooOften if page.was_unfit => "differed between requests earlier".into(),
-            Verdict::TooOften if page.findings.repeats == 0 => "differs on each request".into(),
-            Verdict::TooOften => "changes too often".into(),
-            Verdict::ByVisitor => "differs between visitors".into(),
-            Verdict::BySecret => "depends on a secret in its query".into(),
-            Verdict::Guarded => "refused to guests".into(),
-            Verdict::ForMembers => format!("seen only with cookies: {common}"),
-            Verdict::Steady if page.findings.obstacle == Some(Obstacle::SetCookie) => {
+        let finding = match page.fitness() {
+            Fitness::TooOften if page.was_unfit => "differed between requests earlier".into(),
+            Fitness::TooOften if page.findings.repeats == 0 => "differs on each request".into(),
+            Fitness::TooOften => "changes too often".into(),
+            Fitness::ByVisitor => "differs between visitors".into(),
+            Fitness::BySecret => "depends on a secret in its query".into(),
+            Fitness::Guarded => "refused to guests".into(),
+            Fitness::ForMembers => format!("seen only with cookies: {common}"),
+            Fitness::Steady if page.findings.obstacle == Some(Obstacle::SetCookie) => {
                 "repeats, but sets a cookie for guests".into()
             }
-            Verdict::Steady if !blamed.is_empty() => format!("the same for guests, but changed by {blamed}"),
-            Verdict::Steady if reason == "cookie" => format!("the same for all, but held back by {common}"),
-            Verdict::Steady => "the same for all so far".into(),
+            Fitness::Steady if !blamed.is_empty() => format!("the same for guests, but changed by {blamed}"),
+            Fitness::Steady if reason == "cookie" => format!("the same for all, but held back by {common}"),
+            Fitness::Steady => "the same for all so far".into(),
             _ if reason == "too-large" => "needs a larger max_object, or a disk".into(),
-            Verdict::NotCompared => "not compared".into(),
-            Verdict::Unknown if page.compared == 0 => "not compared".into(),
-            Verdict::Unknown if page.lacks_visitors && page.findings.repeats > 0 => match page.findings.visitors {
+            Fitness::NotCompared => "not compared".into(),
+            Fitness::Unknown if page.compared == 0 => "not compared".into(),
+            Fitness::Unknown if page.lacks_visitors && page.findings.repeats > 0 => match page.findings.visitors {
                 ..2 => "seen by only one visitor".into(),
                 _ => "seen from too few addresses".into(),
             },
-            Verdict::Unknown => "not yet seen to repeat".into(),
+            Fitness::Unknown => "not yet seen to repeat".into(),
         };
         let requests = page.uncached.iter().map(|&(_, requests, _)| requests).sum();
         Some(Self { url: format!("{}{}", page.host, page.path), requests, seconds: page.waiting(), reason, finding })

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
 use super::applications::{Application, Applications};
-use super::evidence::{Evidence, Kind, Page, Verdict};
+use super::evidence::{Evidence, Fitness, Kind, Page};
 use super::rules::{Site, saving};
 use super::suggestion::Suggestion;
 use super::text::{is_plain_name, list, plain_path, setting};
@@ -35,11 +35,11 @@ pub(super) fn suggest(sites: &[Site<'_>], evidence: &Evidence, applications: &Ap
     let those = |is_wanted: &dyn Fn(&Page) -> bool| -> Vec<_> {
         pages.iter().copied().filter(|page| is_wanted(page)).collect()
     };
-    let steady = those(&|page| page.verdict() == Verdict::Steady);
-    let unfit = those(&|page| matches!(page.verdict(), Verdict::ByVisitor | Verdict::BySecret | Verdict::TooOften));
+    let steady = those(&|page| page.fitness() == Fitness::Steady);
+    let unfit = those(&|page| matches!(page.fitness(), Fitness::ByVisitor | Fitness::BySecret | Fitness::TooOften));
     let unseen = those(&|page| page.would_be_stored_unseen);
     // Scanners are refused many paths that no rule can name, and that should not cost the site its preset.
-    let guarded = those(&|page| page.verdict() == Verdict::Guarded && plain_path(&page.path).is_some());
+    let guarded = those(&|page| page.fitness() == Fitness::Guarded && plain_path(&page.path).is_some());
     let left_out = unfit.iter().chain(&unseen).chain(&guarded);
     let paths: Option<Vec<_>> = left_out.map(|page| Some(format!("={}", plain_path(&page.path)?))).collect();
 
@@ -103,9 +103,9 @@ fn needed_cookies<'a>(application: &Application, sites: &[&Site<'a>], evidence: 
     set.sort_by_key(|&(_, count, _)| Reverse(count));
     let pages = sites.iter().flat_map(|site| site.pages.iter().copied()).filter(|page| !bypasses(application, page));
     // On a page that does not repeat, anything may get the blame.
-    let can_blame = |page: &&Page| match page.verdict() {
-        Verdict::Unknown => page.lacks_visitors && page.findings.repeats > 0,
-        verdict => matches!(verdict, Verdict::Steady | Verdict::ForMembers),
+    let can_blame = |page: &&Page| match page.fitness() {
+        Fitness::Unknown => page.lacks_visitors && page.findings.repeats > 0,
+        fitness => matches!(fitness, Fitness::Steady | Fitness::ForMembers),
     };
     let mut changing: Vec<_> = pages
         .filter(can_blame)

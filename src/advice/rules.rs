@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use super::applications::Applications;
-use super::evidence::{Effect, Evidence, Kind, Obstacle, Page, Repute, Values, Verdict};
+use super::evidence::{Effect, Evidence, Fitness, Kind, Obstacle, Page, Repute, Values};
 use super::groups::{Group, groups};
 use super::lifetime::{grounds, ttl};
 use super::suggestion::Suggestion;
@@ -39,7 +39,7 @@ pub(super) struct Site<'a> {
 
 impl<'a> Site<'a> {
     pub fn new(host: &'a str, pages: Vec<&'a Page>, evidence: &'a Evidence, applications: &'a Applications) -> Self {
-        let steady: Vec<_> = pages.iter().copied().filter(|page| page.verdict() == Verdict::Steady).collect();
+        let steady: Vec<_> = pages.iter().copied().filter(|page| page.fitness() == Fitness::Steady).collect();
         let least_senders = evidence.least_senders();
         Self { host, effects: effects(&steady), pages, evidence, applications, least_senders }
     }
@@ -59,7 +59,7 @@ impl<'a> Site<'a> {
             Kind::Cookie if self.evidence.is_set(here.kind, here.id) => {
                 let changes_a_page = |page: &&Page| {
                     let effect = page.effects.iter().find(|other| other.id == here.id);
-                    effect.is_some_and(|effect| effect.is_blamed || page.verdict() == Verdict::ForMembers)
+                    effect.is_some_and(|effect| effect.is_blamed || page.fitness() == Fitness::ForMembers)
                 };
                 let is_suspect = self.evidence.is_hidden_from_scripts(here.id) || self.pages.iter().any(changes_a_page);
                 let has_forms = self.pages.iter().any(|page| page.is_written_to && group.covers(page));

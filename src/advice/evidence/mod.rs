@@ -6,13 +6,13 @@
 mod body;
 mod effects;
 mod findings;
+mod fitness;
 mod hasher;
 mod page;
 mod refusals;
 mod sample;
 mod tables;
 mod variant;
-mod verdict;
 
 use std::time::Duration;
 
@@ -20,13 +20,13 @@ use http::HeaderMap;
 use http::header::SET_COOKIE;
 
 pub(super) use self::effects::Effect;
+pub(super) use self::fitness::{Fitness, SHORTEST_LIFE};
 pub(crate) use self::hasher::Hasher;
 pub(super) use self::page::Page;
 pub(crate) use self::sample::{Exchange, Sample};
 pub(super) use self::sample::{Kind, Obstacle, Repute};
 pub(super) use self::tables::Values;
 use self::tables::{Bits, Leaders, RecentBits};
-pub(super) use self::verdict::{SHORTEST_LIFE, Verdict};
 use super::text::printable;
 use crate::semantics::fields::identity::is_analytics;
 use crate::semantics::fields::split_at;
@@ -141,11 +141,11 @@ impl Evidence {
             (0..pages.len()).min_by_key(|&at| worth(&pages[at])).filter(|_| pages.len() == PAGES_IN_A_SET)
         {
             let page = pages.swap_remove(least).settled();
-            let (verdict, path) = (page.verdict(), page.route_path());
-            if verdict.objects() {
+            let (fitness, path) = (page.fitness(), page.route_path());
+            if fitness.objects() {
                 self.unfit.insert(self.folder(&page.host, &path));
             }
-            if verdict == Verdict::Guarded {
+            if fitness == Fitness::Guarded {
                 self.unfit.insert(self.mark("page", &page.host, &path));
             }
             if page.has_been_ok && page.is_plainly_unfit() {

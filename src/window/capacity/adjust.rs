@@ -1,7 +1,7 @@
 //! When the limit begins, falls, rises and ends.
 
 use super::round::Round;
-use super::trial::{Trial, Verdict};
+use super::trial::{Outcome, Trial};
 use super::{Change, Controller, FADE, SLOW, limit_for};
 
 /// A smaller cut than this could not be told from noise.
@@ -69,27 +69,27 @@ impl Controller {
     }
 
     pub(super) fn judge_trial(&mut self) {
-        let Some((verdict, limit)) = self.limit.and_then(|limit| Some((self.trial.as_ref()?.verdict(limit)?, limit)))
+        let Some((outcome, limit)) = self.limit.and_then(|limit| Some((self.trial.as_ref()?.outcome(limit)?, limit)))
         else {
             return;
         };
         let Some(Trial { before, first_level, previous_limit, .. }) = self.trial.take() else { return };
-        match verdict {
-            Verdict::Keep => {
+        match outcome {
+            Outcome::Keep => {
                 let began = Change::Began { limit, times_as_long: before.stretch() };
                 self.kept = (self.kept + 1).min(MOST_ROUNDS_BETWEEN_PROBES);
                 self.change = previous_limit.map_or(Some(began), |_| self.change);
                 self.set_limit(Some(limit));
             }
             // The origin may only have had a bad moment, and all that waits here would swamp it.
-            Verdict::Undo(stretch) if first_level as f64 > 1.25 * RETREAT * limit as f64 => {
+            Outcome::Undo(stretch) if first_level as f64 > 1.25 * RETREAT * limit as f64 => {
                 let factor = stretch.min(RETREAT);
                 self.rebase(factor);
                 let higher = limit_for(factor * before.busy_workers()).max(limit);
                 self.trial = Some(Trial::new(before.rebased(factor), 0, previous_limit, higher));
                 self.set_limit(Some(higher));
             }
-            Verdict::Undo(stretch) => {
+            Outcome::Undo(stretch) => {
                 let factor = stretch.min(before.level() / before.busy_workers()).max(1.0);
                 self.rebase(factor);
                 self.set_limit(previous_limit);

@@ -29,7 +29,7 @@ pub(super) struct Trial {
     is_missing_answers: bool,
 }
 
-pub(super) enum Verdict {
+pub(super) enum Outcome {
     Keep,
     /// With how many times as long as usual fetches seem to take even without a queue.
     Undo(f64),
@@ -105,14 +105,14 @@ impl Trial {
         self.doubtful = self.doubtful.saturating_sub(usize::from(level == limit));
     }
 
-    pub fn verdict(&self, limit: usize) -> Option<Verdict> {
+    pub fn outcome(&self, limit: usize) -> Option<Outcome> {
         // Workers that keep in step answer all at once, with a silence between.
         let silence = (1.0 - self.share_kept(limit)) * self.expected_work(limit);
         let is_over = self.expected > LONGEST + 3.0 * limit as f64;
         if self.log_odds > KEEP + silence || (is_over && self.log_odds > 0.0) {
-            return Some(Verdict::Keep);
+            return Some(Outcome::Keep);
         }
         (!self.is_missing_answers && (self.log_odds < UNDO - silence || is_over))
-            .then(|| Verdict::Undo((self.falling.level() / self.falling.busy_workers()).max(1.0)))
+            .then(|| Outcome::Undo((self.falling.level() / self.falling.busy_workers()).max(1.0)))
     }
 }

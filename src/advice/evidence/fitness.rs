@@ -12,7 +12,7 @@ pub(in crate::advice) const SHORTEST_LIFE: Duration = Duration::from_secs(20);
 
 /// What a page is like for guests.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(in crate::advice) enum Verdict {
+pub(in crate::advice) enum Fitness {
     /// Guests get one body, which changes seldom if at all.
     Steady,
     /// More traffic may show it to be steady.
@@ -29,7 +29,7 @@ pub(in crate::advice) enum Verdict {
     TooOften,
 }
 
-impl Verdict {
+impl Fitness {
     /// Whether it speaks against any rule that would cover the page.
     pub fn objects(self) -> bool {
         !matches!(self, Self::Steady | Self::Unknown)
@@ -47,20 +47,20 @@ impl Page {
         self.is_by_visitor() || has_secret_body || self.would_be_stored_unseen || changes > repeats.max(1)
     }
 
-    pub fn verdict(&self) -> Verdict {
+    pub fn fitness(&self) -> Fitness {
         let Findings { repeats, changes, has_members_body, answers, .. } = self.findings;
         match self.findings.life() {
-            _ if self.is_by_visitor() => Verdict::ByVisitor,
-            _ if self.findings.has_secret_body => Verdict::BySecret,
-            Some(life) if life < SHORTEST_LIFE || repeats < REPEATS_NEEDED * changes => Verdict::TooOften,
-            _ if self.was_unfit || self.findings.is_unconfirmed => Verdict::TooOften,
-            _ if self.is_opaque => Verdict::NotCompared,
-            _ if repeats >= REPEATS_NEEDED && !self.lacks_visitors => Verdict::Steady,
-            _ if answers > 0 => Verdict::Unknown,
-            _ if has_members_body && self.compared > 1 => Verdict::ForMembers,
-            _ if self.refusals.is_guarded() => Verdict::Guarded,
-            _ if self.has_been_ok && !has_members_body => Verdict::NotCompared,
-            _ => Verdict::Unknown,
+            _ if self.is_by_visitor() => Fitness::ByVisitor,
+            _ if self.findings.has_secret_body => Fitness::BySecret,
+            Some(life) if life < SHORTEST_LIFE || repeats < REPEATS_NEEDED * changes => Fitness::TooOften,
+            _ if self.was_unfit || self.findings.is_unconfirmed => Fitness::TooOften,
+            _ if self.is_opaque => Fitness::NotCompared,
+            _ if repeats >= REPEATS_NEEDED && !self.lacks_visitors => Fitness::Steady,
+            _ if answers > 0 => Fitness::Unknown,
+            _ if has_members_body && self.compared > 1 => Fitness::ForMembers,
+            _ if self.refusals.is_guarded() => Fitness::Guarded,
+            _ if self.has_been_ok && !has_members_body => Fitness::NotCompared,
+            _ => Fitness::Unknown,
         }
     }
 }
