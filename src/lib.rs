@@ -7,6 +7,7 @@
 #![warn(missing_docs)]
 
 mod access;
+mod acme;
 mod admin;
 mod advice;
 mod cli;

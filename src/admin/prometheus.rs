@@ -13,13 +13,14 @@ use prometheus_client::registry::Registry;
 use self::Reading::{Counter, Gauge};
 use super::Admin;
 use super::stats::ORIGINS_SHOWN;
+use crate::acme::Acme;
 use crate::cluster::Cluster;
 use crate::policy::placement::MOST_LEVELS;
 use crate::semantics::NotStored;
 use crate::store::Store;
 use crate::support::failure::Cause;
 use crate::telemetry::{Count, Distribution, Histogram, Metrics, Outcome};
-use crate::upstream::{Acme, OriginReport};
+use crate::upstream::OriginReport;
 
 pub(super) const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 const LEVELS: [&str; MOST_LEVELS] = ["1", "2", "3", "4", "5", "6", "7", "8"];

@@ -1,6 +1,5 @@
 //! The way to an origin: its window, its connections, and one request over them.
 
-mod acme;
 mod balance;
 mod body;
 mod connection;
@@ -13,7 +12,6 @@ use std::time::Duration;
 
 use dashmap::DashMap;
 
-pub(crate) use acme::Acme;
 pub(crate) use body::{Interruption, OriginBody};
 pub(crate) use connection::tls::{provider, read_certificates};
 pub(crate) use connection::{Connector, Reach};
@@ -25,6 +23,7 @@ use self::balance::HealthChecks;
 use self::connection::pool::Protocols;
 use self::origin::Origin;
 use self::queue::WindowSettings;
+use crate::acme::Acme;
 use crate::config::Settings;
 use crate::semantics::target::Url;
 use crate::support::clock::Clock;

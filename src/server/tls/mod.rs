@@ -15,10 +15,11 @@ use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use tokio_rustls::TlsAcceptor;
 
+use crate::acme::Acme;
 use crate::config::Settings;
 use crate::support::error::{Context, Error};
 use crate::support::text;
-use crate::upstream::{Acme, provider, read_certificates};
+use crate::upstream::{provider, read_certificates};
 
 /// `None` if there is no TLS listener.
 pub(super) fn acceptor(settings: &Settings, acme: Option<Arc<Acme>>) -> Result<Option<TlsAcceptor>, Error> {

@@ -14,7 +14,7 @@ use crate::semantics::target::Url;
 
 impl Connector {
     /// Sends `request` to `url`. The answer's body is read only if there is a `body_limit`.
-    pub(in crate::upstream) async fn ask_once(
+    pub async fn ask_once(
         &self,
         url: &Url,
         mut request: Request<Full<Bytes>>,

@@ -20,7 +20,7 @@ use super::files::Folder;
 use crate::config::Settings;
 use crate::semantics::target::{Scheme, Url};
 use crate::support::error::{Context, Error};
-use crate::upstream::connection::Connector;
+use crate::upstream::Connector;
 
 const REQUEST_TIME_LIMIT: Duration = Duration::from_secs(30);
 const ORDER_TIME_LIMIT: Duration = Duration::from_secs(300);

@@ -11,7 +11,7 @@ use rustls::sign::CertifiedKey;
 use x509_parser::time::ASN1Time;
 
 use crate::support::error::{Context, Error};
-use crate::upstream::connection::tls::provider;
+use crate::upstream::provider;
 
 pub(super) struct Certificate {
     pub key: Arc<CertifiedKey>,
