@@ -49,8 +49,7 @@ impl<'a> Document<'a> {
                 if let Some(hint) = hint(&name) {
                     return Err(hint).context(place);
                 }
-                let likeness = |known: &str| strsim::jaro_winkler(known, &name.to_ascii_lowercase());
-                let nearest = known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or(&"");
+                let nearest = nearest(&name, known.iter().copied()).unwrap_or_default();
                 return Err(format!("unknown key {:?}; the nearest known key is \"{nearest}\"", key.get_ref()))
                     .context(place);
             };
@@ -70,23 +69,37 @@ impl<'a> Document<'a> {
 impl Entry<'_> {
     /// The value as a flag would give it: one piece of text, or several.
     pub fn items(&self) -> Result<Vec<String>, Error> {
-        let item = |value: &DeValue<'_>| match value {
-            DeValue::String(text) => Some(text.to_string()),
-            DeValue::Integer(number) => {
-                i128::from_str_radix(number.as_str(), number.radix()).ok().map(|number| number.to_string())
-            }
-            DeValue::Float(number) => Some(number.as_str().into()),
-            DeValue::Boolean(flag) => Some(flag.to_string()),
-            _ => None,
+        let item = |value: &DeValue<'_>| match value.get("list") {
+            Some(_) => Err("a named list can be used only in a route, by a key that takes a list"),
+            None => text_of(value).ok_or("expected text, a number or a list of them"),
         };
-        let items = match self.value {
-            DeValue::Array(members) => members.iter().map(|member| item(member.get_ref())).collect(),
-            single => item(single).map(|item| vec![item]),
-        };
-        items.ok_or("expected text, a number or a list of them").context(self.complaint())
+        members(self.value).into_iter().map(item).collect::<Result<_, _>>().context(self.complaint())
     }
 
     pub fn complaint(&self) -> String {
         format!("invalid {} ({})", self.key, self.place)
     }
+}
+
+/// Those of an array. Any other value is its own only member.
+pub(super) fn members<'a>(value: &'a DeValue<'a>) -> Vec<&'a DeValue<'a>> {
+    value.as_array().map_or_else(|| vec![value], |array| array.iter().map(toml::Spanned::get_ref).collect())
+}
+
+pub(super) fn text_of(value: &DeValue<'_>) -> Option<String> {
+    match value {
+        DeValue::String(text) => Some(text.to_string()),
+        DeValue::Integer(number) => {
+            i128::from_str_radix(number.as_str(), number.radix()).ok().map(|number| number.to_string())
+        }
+        DeValue::Float(number) => Some(number.as_str().into()),
+        DeValue::Boolean(flag) => Some(flag.to_string()),
+        _ => None,
+    }
+}
+
+/// What a mistyped name is most like.
+pub(super) fn nearest<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let likeness = |known: &str| strsim::jaro_winkler(known, &name.to_ascii_lowercase());
+    known.max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
 }

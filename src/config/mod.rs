@@ -3,6 +3,7 @@
 
 mod cgroup;
 mod file;
+mod lists;
 mod names;
 mod presets;
 mod route;

@@ -3,6 +3,7 @@
 use toml::de::DeTable;
 
 use super::file::{Document, Entry};
+use super::lists::Lists;
 use super::names::OriginUrl;
 use super::route_values::{Multiplier, PathPattern, Reader, Target};
 use super::table::SPECS;
@@ -79,19 +80,30 @@ pub(super) fn cookie_hint(name: &str) -> Option<String> {
     })
 }
 
+fn is_setting(name: &str) -> bool {
+    SPECS.iter().any(|spec| spec.key == name)
+}
+
 fn hint(name: &str) -> Option<String> {
-    let is_setting = SPECS.iter().any(|spec| spec.key == name);
-    is_setting
+    (is_setting(name) || name == "lists")
         .then(|| format!("{name} is not a key of a route; put it above the first [[route]]"))
         .or_else(|| cookie_hint(name))
 }
 
 /// Each route's table, and where it starts.
-fn tables<'a>(entry: &Entry<'a>) -> Result<Vec<(&'a DeTable<'a>, usize)>, Error> {
-    let tables = entry.value.as_array().and_then(|array| {
+fn tables<'a>(document: Document<'_>, top: &'a DeTable<'a>) -> Result<Vec<(&'a DeTable<'a>, usize)>, Error> {
+    let Some((key, routes)) = top.get_key_value("route") else { return Ok(Vec::new()) };
+    let tables = routes.get_ref().as_array().and_then(|array| {
         array.iter().map(|table| Some((table.get_ref().as_table()?, table.span().start))).collect::<Option<Vec<_>>>()
     });
-    tables.ok_or("write each route as [[route]], with two brackets").context(&entry.place)
+    tables.ok_or("write each route as [[route]], with two brackets").context(document.place(key.span().start))
+}
+
+/// The lists for the operator's routes, and those for the preset's, which the operator's do not change.
+fn lists(own: Document<'_>, preset: Option<Document<'_>>) -> Result<(Lists, Lists), Error> {
+    let is_key = |name: &str| is_setting(name) || is_route_key(name);
+    let of_preset = preset.map_or(Ok(Lists::default()), |preset| Lists::read(preset, &Lists::default(), is_key))?;
+    Ok((Lists::read(own, &of_preset, is_key)?, of_preset))
 }
 
 /// The operator's routes, and the rules for what they do not match. `default_ttl` is the setting, which outranks a
@@ -101,18 +113,19 @@ pub(super) fn read_all(
     preset: Option<Document<'_>>,
     default_ttl: Option<u32>,
 ) -> Result<(Vec<Route>, Route), Error> {
+    let (own_lists, preset_lists) = lists(own, preset)?;
     let with_default = |mut route: Route| {
         route.lifetimes.default = default_ttl.or(route.lifetimes.default);
         route
     };
-    let alone = |entries: &[Entry<'_>]| apply(entries, Route::default());
+    let alone = |entries: &[Entry<'_>]| apply(entries, &preset_lists, Route::default());
     let with_preset: Vec<_> =
         preset.map_or(Ok(Vec::new()), |preset| each(preset, alone))?.into_iter().map(with_default).collect();
     let other_rules = Route { with_preset, ..with_default(Route::default()) };
     let routes = each(own, |entries| {
-        let mut route = apply(entries, other_rules.clone())?;
+        let mut route = apply(entries, &own_lists, other_rules.clone())?;
         for base in &mut route.with_preset {
-            *base = apply(entries.iter().filter(|entry| !NOT_RULES.contains(&entry.key)), base.clone())?;
+            *base = apply(entries.iter().filter(|entry| !NOT_RULES.contains(&entry.key)), &own_lists, base.clone())?;
         }
         Ok(route)
     })?;
@@ -121,33 +134,41 @@ pub(super) fn read_all(
 
 fn each(document: Document<'_>, read: impl Fn(&[Entry<'_>]) -> Result<Route, Error>) -> Result<Vec<Route>, Error> {
     let top = document.parse()?;
-    let Some(routes) = top.get("route") else { return Ok(Vec::new()) };
-    let tables = tables(&Entry { key: "route", value: routes.get_ref(), place: document.name.into() })?;
-    tables.into_iter().map(|(table, _)| read(&entries(document, table)?)).collect()
+    tables(document, &top)?.into_iter().map(|(table, _)| read(&entries(document, table)?)).collect()
 }
 
 fn entries<'a>(document: Document<'a>, table: &'a DeTable<'a>) -> Result<Vec<Entry<'a>>, Error> {
     document.entries(table, &KEYS.iter().map(|&(name, _)| name).collect::<Vec<_>>(), hint)
 }
 
-fn apply<'a>(entries: impl IntoIterator<Item = &'a Entry<'a>>, mut route: Route) -> Result<Route, Error> {
-    entries.into_iter().try_for_each(|entry| set(&mut route, entry, &mut String::new())).map(|()| route)
+fn apply<'a>(
+    entries: impl IntoIterator<Item = &'a Entry<'a>>,
+    lists: &Lists,
+    mut route: Route,
+) -> Result<Route, Error> {
+    entries.into_iter().try_for_each(|entry| set(&mut route, entry, lists, &mut String::new())).map(|()| route)
 }
 
-fn set(route: &mut Route, entry: &Entry<'_>, shown: &mut String) -> Result<(), Error> {
-    KEYS.iter().filter(|(name, _)| *name == entry.key).try_for_each(|(_, set)| set(route, &mut Reader { entry, shown }))
+fn set(route: &mut Route, entry: &Entry<'_>, lists: &Lists, shown: &mut String) -> Result<(), Error> {
+    KEYS.iter()
+        .filter(|(name, _)| *name == entry.key)
+        .try_for_each(|(_, set)| set(route, &mut Reader { entry, lists, shown }))
 }
 
-/// The routes as `check` shows them. Those that earlier ones hide are added to `warnings`.
-pub(super) fn check_all(
-    document: Document<'_>,
-    entry: &Entry<'_>,
-    warnings: &mut Vec<String>,
-) -> Result<String, Error> {
-    let tables = tables(entry)?;
-    let mut routes = Vec::<(Route, String)>::new();
+#[derive(Default)]
+pub(super) struct Checked {
+    /// The routes as `check` shows them, with their lists written out.
+    pub shown: String,
+    /// Of routes that earlier ones hide, and lists that nothing uses.
+    pub warnings: Vec<String>,
+}
+
+pub(super) fn check_all(document: Document<'_>, preset: Option<Document<'_>>) -> Result<Checked, Error> {
+    let (top, (lists, _)) = (document.parse()?, lists(document, preset)?);
+    let tables = tables(document, &top)?;
+    let (mut routes, mut warnings) = (Vec::<(Route, String)>::new(), Vec::new());
     for &(table, start) in &tables {
-        let (route, shown) = check(document, table)?;
+        let (route, shown) = check(document, table, &lists)?;
         let earlier = || routes.iter().map(|(route, _)| route).enumerate();
         if let Some(other) = hidden_by(&route, earlier()) {
             let gives_origins = !route.origins.is_empty()
@@ -164,14 +185,15 @@ pub(super) fn check_all(
         }
         routes.push((route, shown));
     }
-    Ok(routes.into_iter().map(|(_, shown)| shown).collect())
+    warnings.extend(lists.unused());
+    Ok(Checked { shown: routes.into_iter().map(|(_, shown)| shown).collect(), warnings })
 }
 
-fn check(document: Document<'_>, table: &DeTable<'_>) -> Result<(Route, String), Error> {
+fn check(document: Document<'_>, table: &DeTable<'_>, lists: &Lists) -> Result<(Route, String), Error> {
     let (mut route, mut shown) = (Route::default(), String::from("\n[[route]]\n"));
     let entries = entries(document, table)?;
     for entry in &entries {
-        set(&mut route, entry, &mut shown)?;
+        set(&mut route, entry, lists, &mut shown)?;
         let lifetimes = &route.lifetimes;
         if lifetimes.forced.is_some() && lifetimes.default.or(lifetimes.cap).is_some() {
             return Err("force_ttl cannot go with default_ttl or max_ttl").context(&entry.place);

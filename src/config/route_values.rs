@@ -6,6 +6,7 @@ use http::{HeaderName, HeaderValue, StatusCode};
 use toml::de::DeValue;
 
 use super::file::Entry;
+use super::lists::Lists;
 use super::names::CookiePattern;
 use super::types::HIDDEN;
 use super::value::{Scalar, Value};
@@ -17,12 +18,18 @@ use crate::support::error::{Context, Error};
 /// Reads one key's value, and writes it down as `check` shows it.
 pub(super) struct Reader<'a> {
     pub entry: &'a Entry<'a>,
+    pub lists: &'a Lists,
     pub shown: &'a mut String,
 }
 
 impl Reader<'_> {
+    fn read<T: Value>(&self, entry: &Entry<'_>) -> Result<T, Error> {
+        let items = if T::IS_LIST { self.lists.items(entry) } else { entry.items() };
+        T::read(&items?, None).context(entry.complaint())
+    }
+
     pub fn value<T: Value>(&mut self) -> Result<T, Error> {
-        let value = T::read(&self.entry.items()?, None).context(self.entry.complaint())?;
+        let value = self.read::<T>(self.entry)?;
         *self.shown += &format!("{} = {}\n", self.entry.key, value.show());
         Ok(value)
     }
@@ -68,8 +75,7 @@ impl Reader<'_> {
             entry.value.as_table().ok_or(format!("expected a table such as {example}")).context(entry.complaint())?;
         let (mut pairs, mut shown) = (Vec::new(), toml::Table::new());
         for (name, value) in table {
-            let items = Entry { value: value.get_ref(), place: entry.place.clone(), ..*entry }.items()?;
-            let value = V::read(&items, None).context(entry.complaint())?;
+            let value = self.read::<V>(&Entry { value: value.get_ref(), place: entry.place.clone(), ..*entry })?;
             shown.insert(name.get_ref().to_string(), value.show());
             pairs.push((K::read(&[name.get_ref().to_string()], None).context(entry.complaint())?, value));
         }

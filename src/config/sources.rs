@@ -15,6 +15,8 @@ use crate::support::text;
 
 /// Set by the Docker image.
 const CONTAINER: &str = "TENURE_CONTAINER";
+/// The file's keys that are no settings.
+const TABLES: [&str; 2] = ["route", "lists"];
 
 #[derive(Clone)]
 struct Given {
@@ -29,11 +31,8 @@ struct Given {
 #[derive(Clone, Default)]
 pub(crate) struct Sources {
     given: HashMap<&'static str, Given>,
-    /// The text and the name of the file, if it has routes. They are read again over those of a preset.
+    /// The text and the name of the file, if it has routes or lists. They are read once the preset is known.
     file: (String, String),
-    /// As `check` shows them.
-    shown_routes: String,
-    warnings: Vec<String>,
     /// That of the container or service.
     memory_limit: Option<u64>,
 }
@@ -45,10 +44,9 @@ impl Sources {
 
     pub(super) fn add_toml(&mut self, text: &str, name: &str, folder: Option<&Path>) -> Result<(), Error> {
         let document = Document { text, name };
-        let keys: Vec<_> = SPECS.iter().map(|spec| spec.key).chain(["route"]).collect();
+        let keys: Vec<_> = SPECS.iter().map(|spec| spec.key).chain(TABLES).collect();
         for entry in document.entries(&document.parse()?, &keys, hint)? {
-            if entry.key == "route" {
-                self.shown_routes = route::check_all(document, &entry, &mut self.warnings)?;
+            if TABLES.contains(&entry.key) {
                 self.file = (text.into(), name.into());
                 continue;
             }
@@ -87,17 +85,25 @@ impl Sources {
     }
 
     pub fn settings(&self) -> Result<Settings, Error> {
+        self.check_routes()?;
         let mut settings = Settings::read(&self.with_implied()?)?;
-        let (own, preset) =
-            (Document { text: &self.file.0, name: &self.file.1 }, settings.preset.map(Preset::document));
         let default_ttl = settings.default_ttl.map(|time| time.as_secs() as u32);
-        (settings.routes, settings.other_rules) = route::read_all(own, preset, default_ttl)?;
+        (settings.routes, settings.other_rules) =
+            route::read_all(self.document(), settings.preset.map(Preset::document), default_ttl)?;
         if let Some(limit) = self.memory_limit.filter(|_| !self.given.contains_key("memory")) {
             let wanted = cgroup::budget_within(limit).max(settings.max_object.map_or(0, |size| size.0));
             settings.memory.0 = settings.memory.0.min(wanted);
         }
         settings.validate().map_err(Error::new)?;
         Ok(settings)
+    }
+
+    fn document(&self) -> Document<'_> {
+        Document { text: &self.file.0, name: &self.file.1 }
+    }
+
+    fn check_routes(&self) -> Result<route::Checked, Error> {
+        route::check_all(self.document(), self.value::<Option<Preset>>("preset", "")?.map(Preset::document))
     }
 
     /// What loads, but is unlikely to be what was meant.
@@ -112,7 +118,7 @@ impl Sources {
                 )
             })
         });
-        self.warnings.iter().cloned().chain(too_much).collect()
+        self.check_routes().unwrap_or_default().warnings.into_iter().chain(too_much).collect()
     }
 
     /// A preset's settings lie beneath all others. With `acme`, the listeners that are not given are a public site's.
@@ -150,7 +156,7 @@ impl Sources {
                 None => writeln!(text, "{line}"),
             };
         }
-        text.split_off(1) + &self.shown_routes
+        text.split_off(1) + &self.check_routes().unwrap_or_default().shown
     }
 }
 

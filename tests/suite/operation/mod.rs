@@ -3,6 +3,7 @@
 pub mod advice;
 pub mod command_line;
 mod hints;
+mod lists;
 mod presets;
 mod reload;
 mod route_rules;
