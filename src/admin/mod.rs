@@ -29,6 +29,7 @@ use tokio_util::sync::CancellationToken;
 pub(crate) use self::history::SAMPLE_EVERY;
 use self::history::{History, Sample};
 use self::parameters::Parameters;
+use crate::acme::Acme;
 use crate::cluster::Cluster;
 use crate::config::Settings;
 use crate::proxy::{Observer, Services};
@@ -48,6 +49,7 @@ type Page = Response<Full<Bytes>>;
 pub(crate) trait Control: Send + Sync {
     fn settings(&self) -> Arc<Settings>;
     fn upstream(&self) -> Arc<Upstream>;
+    fn acme(&self) -> Arc<Acme>;
     /// Returns the changed settings that need a restart. It blocks.
     fn reload(&self) -> Result<Vec<&'static str>, Error>;
 }

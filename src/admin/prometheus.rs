@@ -102,7 +102,7 @@ impl Collector for Scrape {
         let upstream = admin.control.upstream();
         write_health(&mut page, upstream.health())?;
         if !admin.control.settings().acme.is_empty() {
-            write_acme(&mut page, &upstream.acme)?;
+            write_acme(&mut page, &admin.control.acme())?;
         }
         write_origins(&mut page, &upstream.origin_reports(ORIGINS_SHOWN))?;
         write_load(&mut page, admin)

@@ -15,6 +15,7 @@ use super::request::users::Users;
 use super::tls::authority::Authority;
 use super::{Shared, tls};
 use crate::access::{self, Clients};
+use crate::acme::Acme;
 use crate::admin::Control;
 use crate::config::{Settings, Sources};
 use crate::proxy::{Proxy, Services};
@@ -26,6 +27,8 @@ pub(super) struct Generation {
     pub settings: Arc<Settings>,
     pub proxy: Arc<Proxy>,
     pub upstream: Arc<Upstream>,
+    /// The same in every generation.
+    pub acme: Arc<Acme>,
     pub protocols: Protocols,
     pub clients: Clients,
     pub users: Option<Users>,
@@ -55,10 +58,12 @@ impl Generation {
             Some(previous) => upstream.succeeding(&previous.upstream),
             None => upstream,
         });
+        let acme = previous.map(|previous| previous.acme.clone()).unwrap_or_default();
         let generation = Self {
-            acceptor: tls::acceptor(&settings, Some(upstream.acme.clone()))?,
+            acceptor: tls::acceptor(&settings, Some(Arc::clone(&acme)))?,
             proxy: Arc::new(Proxy::new(&settings, services, upstream.clone())),
             upstream,
+            acme,
             protocols: Protocols::new(&settings),
             clients: Clients {
                 allow: settings.allow_clients.clone(),
@@ -74,7 +79,7 @@ impl Generation {
             settings: Arc::new(settings),
         };
         // Last, since it changes what the running generation serves.
-        generation.upstream.acme.load(&generation.settings)?;
+        generation.acme.load(&generation.settings)?;
         generation.proxy.take_over_refreshes();
         Ok(generation)
     }
@@ -128,6 +133,10 @@ impl Control for Shared {
 
     fn upstream(&self) -> Arc<Upstream> {
         self.generation.load().upstream.clone()
+    }
+
+    fn acme(&self) -> Arc<Acme> {
+        self.generation.load().acme.clone()
     }
 
     fn reload(&self) -> Result<Vec<&'static str>, Error> {

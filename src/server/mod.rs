@@ -223,7 +223,7 @@ async fn run_health_checks(shared: Arc<Shared>) {
 
 /// A reload does not interrupt an order.
 async fn renew_certificates(shared: Arc<Shared>) {
-    let (mut reloads, acme) = (shared.reloaded.subscribe(), shared.upstream().acme.clone());
+    let (mut reloads, acme) = (shared.reloaded.subscribe(), shared.acme());
     loop {
         let settings = shared.settings();
         acme.renew(&settings, &shared.services.clock).await;

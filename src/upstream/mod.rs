@@ -23,7 +23,6 @@ use self::balance::HealthChecks;
 use self::connection::pool::Protocols;
 use self::origin::Origin;
 use self::queue::WindowSettings;
-use crate::acme::Acme;
 use crate::config::Settings;
 use crate::semantics::target::Url;
 use crate::support::clock::Clock;
@@ -37,7 +36,6 @@ use crate::window::{FetchTimes, UrlGroups};
 const MOST_IDLE_ORIGINS: usize = 1000;
 
 pub(crate) struct Upstream {
-    pub acme: Arc<Acme>,
     health_checks: HealthChecks,
     connector: Connector,
     protocols: Protocols,
@@ -68,7 +66,6 @@ pub(crate) struct Load {
 impl Upstream {
     pub fn new(settings: &Settings, connector: Connector, clock: Clock, metrics: Arc<Metrics>) -> Self {
         Self {
-            acme: Arc::default(),
             health_checks: HealthChecks::new(&settings.route_table()),
             connector,
             protocols: Protocols::new(settings),
@@ -97,7 +94,7 @@ impl Upstream {
         previous.origins.iter().for_each(|origin| origin.pool.clear());
         let origins = if self.window == previous.window { previous.origins.clone() } else { self.origins };
         self.health_checks.carry_over(&previous.health_checks);
-        Self { origins, acme: previous.acme.clone(), fetch_times: previous.fetch_times.clone(), ..self }
+        Self { origins, fetch_times: previous.fetch_times.clone(), ..self }
     }
 
     /// Whether it has failed so recently that another origin should be tried first.

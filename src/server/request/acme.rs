@@ -16,7 +16,7 @@ const CHALLENGES: &str = "/.well-known/acme-challenge/";
 
 /// RFC 8555 §8.3. A token that is not ours goes on to the origin, which may have certificates of its own.
 pub(super) fn challenge(session: &Session, request: &Request<Incoming>) -> Option<Reply> {
-    let answer = session.generation.upstream.acme.challenge_answer(request.uri().path().strip_prefix(CHALLENGES)?)?;
+    let answer = session.generation.acme.challenge_answer(request.uri().path().strip_prefix(CHALLENGES)?)?;
     let head = Response::builder().header(CONTENT_TYPE, "application/octet-stream").header(CACHE_CONTROL, "no-store");
     local(head, Body::Text(answer.into()), "acme-challenge", url_of(request))
 }
