@@ -36,7 +36,7 @@ impl Ban {
 }
 
 #[derive(Debug, PartialEq)]
-pub(super) enum Verdict {
+pub(super) enum Fate {
     Spared,
     /// Its record has been changed to say so.
     Stale,
@@ -71,16 +71,16 @@ impl Bans {
         self.0.retain(|_, ban| ban.run == run);
     }
 
-    pub fn judge(&self, record: &mut Record) -> Verdict {
+    pub fn judge(&self, record: &mut Record) -> Fate {
         let index_key = |key: u64| self.0.range((key, 0, 0)..=(key, u64::MAX, u64::MAX)).map(|(_, ban)| ban);
         let covering = index_key(0).chain(index_key(hash_key(url_of(&record.key)))).filter(|ban| ban.covers(record));
         match covering.min_by_key(|ban| (ban.purge.soft, ban.time)) {
-            None => Verdict::Spared,
+            None => Fate::Spared,
             Some(ban) if ban.purge.soft => {
                 record.description = record.description.expired(Timestamp(ban.time));
-                Verdict::Stale
+                Fate::Stale
             }
-            Some(_) => Verdict::Gone,
+            Some(_) => Fate::Gone,
         }
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::Disk;
-use super::bans::Verdict;
+use super::bans::Fate;
 use super::files::directory::{Name, PLACES};
 use super::files::format::Record;
 use super::files::record::read_record;
@@ -96,11 +96,11 @@ impl Disk {
         let before = changes.load(SeqCst);
         let file = wait.open(&self.state.directory.object(name))?;
         let (mut record, _) = read_record(&file, wait)?;
-        let verdict = self.state.bans.lock().judge(&mut record);
+        let fate = self.state.bans.lock().judge(&mut record);
         // A ban may have been carried out and retired since the record was read.
         if changes.load(SeqCst) != before {
             return Err(io::ErrorKind::WouldBlock.into());
         }
-        Ok((verdict != Verdict::Gone).then_some((record, file)))
+        Ok((fate != Fate::Gone).then_some((record, file)))
     }
 }

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use self::sweep::SweepProgress;
 use super::State;
-use super::bans::Verdict;
+use super::bans::Fate;
 use super::files::directory::{Name, SHARDS};
 use super::files::format::Record;
 use super::files::record::read_record;
@@ -104,15 +104,15 @@ impl Writer {
 
     fn index_file(&mut self, name: Name) {
         let Some((mut record, size)) = self.read(name) else { return };
-        let verdict = self.state.bans.lock().judge(&mut record);
+        let fate = self.state.bans.lock().judge(&mut record);
         let bytes = self.state.index.lock().footprint(size);
         let policy_object = self.state.policy_input.of(&record.key, &record.description, bytes, record.fetch_time);
         // The budget may be smaller than it was.
-        let Some(room) = (verdict != Verdict::Gone).then(|| self.reserve(bytes, &policy_object).ok()).flatten() else {
+        let Some(room) = (fate != Fate::Gone).then(|| self.reserve(bytes, &policy_object).ok()).flatten() else {
             return self.remove(name);
         };
         self.state.index.lock().insert(Entry::new(name, &record, 0, bytes), &policy_object, room);
-        if verdict == Verdict::Stale {
+        if fate == Fate::Stale {
             self.rewrite(name, &record, size, true);
         }
     }
