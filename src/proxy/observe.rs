@@ -7,14 +7,14 @@ use http::header::SET_COOKIE;
 use hyper::body::Body as _;
 use parking_lot::Mutex;
 
-use super::Proxy;
-use super::answer::Reply;
 use super::answer::body::Body;
 use super::answer::digest::Digest;
-use super::request::Inbound;
+use super::answer::{Reason, Served};
+use super::request::Ask;
 use crate::advice::{Advice, Applications, Evidence, Exchange, Hasher, Sample, Situation};
 use crate::config::{PRESETS, Settings};
-use crate::support::clock::Timestamp;
+use crate::routes::Route;
+use crate::support::clock::{Clock, Timestamp};
 use crate::telemetry::Outcome;
 
 /// Each sample uses up this many milliseconds of an allowance that time refills, and one more for each `BYTES_A_MILLI`
@@ -77,38 +77,43 @@ impl Observer {
         self.paid_at.store(paid_at.clamp(now, now + ALLOWANCE) + price, Relaxed);
         Some(self.passed_over.swap(0, Relaxed).saturating_add(1))
     }
-}
 
-impl Proxy {
-    pub(super) fn observe(&self, request: &Inbound, reply: &mut Reply) {
-        let (report, response) = (&reply.report, &mut reply.response);
-        let is_from_origin = matches!(report.outcome, Outcome::Pass | Outcome::Miss | Outcome::Revalidated);
-        let Some(observer) = self.observer.as_ref().filter(|_| is_from_origin) else { return };
+    pub(super) fn observe(
+        self: &Arc<Self>,
+        ask: &Ask,
+        route: &Route,
+        served: &mut Served,
+        is_reverse: bool,
+        clock: &Clock,
+    ) {
+        let (report, response) = (&served.report, &mut served.response);
+        if !matches!(report.outcome, Outcome::Pass | Outcome::Miss | Outcome::Revalidated) {
+            return;
+        }
         // A login must not be missed, so this is not sampled.
         if response.headers().contains_key(SET_COOKIE) {
-            observer.evidence.lock().note_cookies_set(response.headers());
+            self.evidence.lock().note_cookies_set(response.headers());
         }
         let length = response.body().size_hint().lower();
-        let Some(weight) = observer.weight(request.arrived, length) else { return };
-        let route = self.route(request);
+        let Some(weight) = self.weight(ask.arrived, length) else { return };
         let exchange = Exchange {
-            method: &request.method,
-            url: &request.url,
-            request: &request.headers,
-            demands: &request.demands,
-            client: request.client,
+            method: &ask.method,
+            url: &ask.url,
+            request: &ask.headers,
+            demands: &ask.demands,
+            client: ask.client,
             status: response.status(),
             response: response.headers(),
-            reason: report.detail.or((report.lifetime == Some(0)).then_some("revalidated")),
+            reason: report.reason.map(Reason::label).or((report.lifetime() == Some(0)).then_some("revalidated")),
             ruled_ttl: route.lifetimes.default,
             is_restricted: route.bypass || route.lifetimes.forced.or(route.lifetimes.cap).is_some() || route.is_keyed(),
-            is_reverse: self.is_reverse,
+            is_reverse,
         };
-        let mut sample = Sample::of(&exchange, observer.hasher, &APPLICATIONS);
+        let mut sample = Sample::of(&exchange, self.hasher, &APPLICATIONS);
         (sample.weight, sample.waited) = (weight, report.cost.unwrap_or_default());
         let (is_compared, is_empty) =
             (sample.is_comparable() && length <= LARGEST_COMPARED, response.body().is_end_stream());
-        let (observer, clock, started) = (observer.clone(), self.clock.clone(), self.clock.uptime());
+        let (observer, clock, started) = (self.clone(), clock.clone(), clock.uptime());
         let note = move |digest| {
             let now = clock.uptime();
             sample.waited += now.saturating_sub(started);

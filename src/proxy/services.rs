@@ -7,10 +7,10 @@ use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 
-use super::fetch::via::Pseudonym;
-use super::miss::cookie_evidence::CookieEvidence;
-use super::miss::refresh::Refreshes;
+use super::guests::evidence::CookieEvidence;
 use super::observe::Observer;
+use super::refresh::Refreshes;
+use super::via::Pseudonym;
 use crate::cluster::Cluster;
 use crate::routes::edits::EditPace;
 use crate::store::{Purge, Purged, Store, Target};

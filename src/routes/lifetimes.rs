@@ -9,8 +9,12 @@ use crate::semantics::digest::NamedDigest;
 impl Route {
     /// Whether a copy of `path` that has a validator is checked on each use, whatever lifetime it was stored with.
     pub fn revalidates(&self, path: &str) -> bool {
-        let is_named = || self.downloads.digest_in_path && NamedDigest::in_path(path).is_some();
-        self.downloads.revalidate && self.lifetimes.forced.is_none() && !is_named()
+        self.downloads.revalidate && self.lifetimes.forced.is_none() && self.digest_in(path).is_none()
+    }
+
+    /// The digest by which `path` names its content, if the route says that paths do.
+    pub fn digest_in(&self, path: &str) -> Option<NamedDigest> {
+        self.downloads.digest_in_path.then(|| NamedDigest::in_path(path))?
     }
 
     pub fn lifetimes_for(&self, status: StatusCode, response: &HeaderMap) -> Lifetimes {

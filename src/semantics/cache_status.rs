@@ -31,20 +31,6 @@ pub struct CacheStatus {
 }
 
 impl CacheStatus {
-    pub fn forwarded(forward: Forward) -> Self {
-        Self { forward: Some(forward), ..Self::default() }
-    }
-
-    /// Puts this member in place of the one that was appended last.
-    pub fn replace_in(&self, response: &mut HeaderMap) {
-        if let Some(list) = response.remove(CACHE_STATUS)
-            && let Some(end) = list.as_bytes().iter().rposition(|&byte| byte == b',')
-        {
-            response.insert(CACHE_STATUS, value(list.as_bytes()[..end].to_vec()));
-        }
-        self.append_to(response);
-    }
-
     /// Adds this member after those of the caches nearer to the origin.
     pub fn append_to(&self, response: &mut HeaderMap) {
         let mut text = String::with_capacity(64);

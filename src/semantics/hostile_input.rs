@@ -49,7 +49,7 @@ pub(crate) fn exercise_fields(mut request: HeaderMap, mut response: HeaderMap, s
         assert!(recoding::wanted(offer, stored, Some(length), surrogate).is_none_or(|wanted| offer.accepts(wanted)));
         recoding::held(&request, offer, &response, stored);
         recoding::relabel(&mut response.clone(), stored);
-        recoding::restore_tags(&mut request);
+        recoding::restore_tags(&mut request, true);
     }
     conditional::is_not_modified(&request, status, &response);
     conditional::allows_range(&request, &response);

@@ -14,9 +14,11 @@ pub(crate) mod signed_url;
 pub(crate) mod spellings;
 pub(crate) mod target;
 
+pub(crate) use caching::audience::Audience;
 pub(crate) use caching::demands::Demands;
 pub(crate) use caching::freshness::{Freshness, Timing};
 pub(crate) use caching::not_stored::NotStored;
+pub(crate) use caching::outage::Outage;
 pub(crate) use caching::vary::Variant;
 pub(crate) use fields::media::Media;
 pub(crate) use fields::offer::{Coding, Offer};

@@ -1,11 +1,12 @@
-//! How long a URL that carries its own signature can be relied on, as far as its query tells.
+//! How long a URL that carries its own signature can be relied on, as far as its query tells, and what a
+//! signature covers.
 
 use std::time::UNIX_EPOCH;
 
-use http::header::LOCATION;
+use http::header::{AUTHORIZATION, LOCATION};
 use http::{HeaderMap, StatusCode};
 
-use super::fields::number;
+use super::fields::{lower_case, number, split_at};
 use super::location::is_redirect;
 use crate::support::clock::Timestamp;
 
@@ -44,6 +45,23 @@ fn iso_date(text: &str) -> Option<u64> {
     let [year, month, day, hour, minute, second] = [0..4, 4..6, 6..8, 8..10, 10..12, 12..14].map(|at| digits.get(at));
     let time = humantime::parse_rfc3339(&format!("{}-{}-{}T{}:{}:{}Z", year?, month?, day?, hour?, minute?, second?));
     Some(time.ok()?.duration_since(UNIX_EPOCH).ok()?.as_secs())
+}
+
+/// Whether a request's `Range` may be covered by a signature, so that no other range would be granted.
+pub fn covers_range(request: &HeaderMap, query: Option<&str>) -> bool {
+    let says_range = |text: &[u8]| memchr::memmem::find(&lower_case(text), b"range").is_some();
+    let may_sign = |credentials: &[u8]| {
+        let scheme = lower_case(split_at(credentials, b' ').0);
+        // Amazon's list what they cover, and the schemes that only log in cover nothing.
+        if scheme.starts_with(b"aws4-") {
+            return says_range(credentials);
+        }
+        !matches!(&*scheme, b"basic" | b"bearer" | b"token" | b"digest" | b"ntlm" | b"negotiate")
+    };
+    let signs = |parameter: &str| lower_case(parameter.as_bytes()).windows(6).any(|word| word == b"signed");
+    request.get_all(AUTHORIZATION).iter().any(|credentials| may_sign(credentials.as_bytes()))
+        || request.get_all("signature-input").iter().any(|covered| says_range(covered.as_bytes()))
+        || query.is_some_and(|query| query.split('&').any(|it| signs(it) && says_range(it.as_bytes())))
 }
 
 #[cfg(test)]

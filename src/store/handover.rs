@@ -9,6 +9,7 @@ use super::fill::Fill;
 use super::fill::permit::FillPermit;
 use super::object::{Description, Object};
 use super::{Store, key};
+use crate::semantics::Audience;
 
 /// Handovers are outside the budget, so only small objects are sent.
 pub(crate) const LARGEST_HANDOVER: usize = 1 << 20;
@@ -26,7 +27,7 @@ impl Handover {
         let stands_alone = !object.is_outline() && key::url_of(&object.key) == &*object.key;
         stands_alone
             && object.hits() > 0
-            && !object.description.loopback_only
+            && !object.description.audience.is_within(Audience::LOOPBACK)
             && object.bytes() <= LARGEST_HANDOVER as u64
     }
 

@@ -42,7 +42,7 @@ pub(crate) use lookup::{Collapsing, Lookup};
 pub(crate) use object::coded::CodedCopies;
 pub(crate) use object::{Description, Object};
 pub(crate) use parts::run::{Chunk, Missed, RunPermit, RunReader};
-pub(crate) use parts::{PART, Parts};
+pub(crate) use parts::{LONGEST_UNASKED, PART, Parts};
 pub(crate) use purge::target::{Purge, Purged, Target};
 #[cfg(fuzzing)]
 pub(crate) use {disk::exercise_record, recode::codec::exercise as exercise_codec};
@@ -135,13 +135,13 @@ impl Store {
         }
     }
 
-    /// Whether a body of this length is small enough for either tier.
-    pub fn could_hold(&self, length: u64) -> bool {
-        length <= self.max_object || self.disk.as_ref().is_some_and(|disk| disk.could_hold(length))
+    /// The longest body that either tier can hold.
+    pub fn largest_whole(&self) -> u64 {
+        self.max_object.max(self.disk.as_ref().map_or(0, Disk::max_object))
     }
 
-    pub fn could_hold_parts_of(&self, length: u64) -> bool {
-        self.max_in_parts.is_none_or(|most| length <= most) || self.could_hold(length)
+    pub fn largest_in_parts(&self) -> u64 {
+        self.max_in_parts.unwrap_or(u64::MAX).max(self.largest_whole())
     }
 
     /// Tells the policy and the metrics that `object` spared a fetch.

@@ -12,7 +12,7 @@ use proptest::prelude::*;
 use super::body::block;
 use super::*;
 use crate::semantics::caching::storable::{self, CookieRule, Exchange, Rules};
-use crate::semantics::{Demands, Timing};
+use crate::semantics::{Audience, Demands, Timing};
 use crate::support::testing::{fields, seeded};
 
 const BUDGET: u64 = 2 << 20;
@@ -61,9 +61,10 @@ fn start(
         page_heuristic_limit: 0,
         lifetimes: storable::Lifetimes::NONE,
     };
-    let storable =
+    let mut storable =
         storable::assess(&Exchange { request, demands, status: StatusCode::OK, response, timing }, &rules).unwrap();
-    let description = Description::new(StatusCode::OK, response, &storable, loopback_only);
+    storable.narrow_audience(Audience::EVERYONE.narrowed_if(loopback_only, Audience::LOOPBACK));
+    let description = Description::new(StatusCode::OK, response, &storable);
     Some(Fill::start(permit, description, length, TOOK).map_err(|(_, not_stored)| not_stored))
 }
 

@@ -69,11 +69,6 @@ impl Cause {
         self != Self::NotCached && matches!(self.status(), StatusCode::BAD_GATEWAY | StatusCode::GATEWAY_TIMEOUT)
     }
 
-    /// Whether no answer could be had from the origin, so that a stale one may do.
-    pub fn is_outage(self) -> bool {
-        self.is_origins() || matches!(self, Self::QueueFull | Self::QueueTimeout | Self::Overload)
-    }
-
     /// Whether no connection was made, so that nothing was sent.
     pub fn is_unconnected(self) -> bool {
         matches!(self, Self::Dns | Self::ConnectionRefused | Self::Unreachable | Self::ConnectTimeout | Self::Tls)

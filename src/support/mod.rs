@@ -6,6 +6,7 @@ pub(crate) mod error;
 pub(crate) mod expiring;
 pub(crate) mod failure;
 pub(crate) mod labels;
+pub(crate) mod outlasting;
 pub(crate) mod poll_timeout;
 pub(crate) mod stream;
 #[cfg(test)]

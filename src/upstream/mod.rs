@@ -17,7 +17,7 @@ pub(crate) use connection::tls::{provider, read_certificates};
 pub(crate) use connection::{Connector, Reach};
 pub(crate) use exchange::outbound::{InterimSink, Outbound};
 pub(crate) use exchange::{Answer, FromPeer};
-pub(crate) use origin::OriginReport;
+pub(crate) use origin::{OriginReport, Silence};
 
 use self::balance::HealthChecks;
 use self::connection::pool::Protocols;
@@ -102,9 +102,8 @@ impl Upstream {
         self.origins.get(site.site()).is_some_and(|origin| origin.is_down(self.clock.uptime()))
     }
 
-    /// Whether the origin has lately let a request time out, for this URL or with no answer to any other since.
-    pub fn is_silent(&self, site: &Url, url_groups: UrlGroups) -> bool {
-        self.origins.get(site.site()).is_some_and(|origin| origin.is_silent(url_groups, self.clock.uptime()))
+    pub fn silence(&self, site: &Url, url_groups: UrlGroups) -> Silence {
+        self.origins.get(site.site()).map_or(Silence::None, |origin| origin.silence(url_groups, self.clock.uptime()))
     }
 
     pub fn mark_down(&self, site: &Url) {

@@ -37,8 +37,20 @@ struct Health {
     answers: u64,
     /// Set when a request timed out with no answer to any other meanwhile.
     silent_until: Duration,
+    /// One of those was a request that asks for no work.
+    answers_nothing: bool,
     /// The latest URLs to time out, each with when that is forgotten.
     silent_urls: Vec<(UrlGroups, Duration)>,
+}
+
+/// How far an origin has lately kept requests waiting in vain.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Silence {
+    None,
+    /// For this URL, or for another with no answer to any since. That may have been a long poll.
+    Suspected,
+    /// It does not even answer a request that asks for no work.
+    Total,
 }
 
 #[derive(serde::Serialize)]
@@ -83,24 +95,31 @@ impl Origin {
 
     pub fn record_answer(&self, url_groups: UrlGroups) {
         let mut health = self.health.lock();
-        (health.answers, health.silent_until) = (health.answers + 1, Duration::ZERO);
+        (health.answers, health.silent_until, health.answers_nothing) = (health.answers + 1, Duration::ZERO, false);
         health.silent_urls.retain(|&(other, _)| other != url_groups);
     }
 
     /// `answers` is the count from when the request set out.
-    pub fn record_timeout(&self, url_groups: UrlGroups, answers: u64, until: Duration) {
+    pub fn record_timeout(&self, url_groups: Option<UrlGroups>, answers: u64, until: Duration) {
         let mut health = self.health.lock();
         if health.answers == answers {
             health.silent_until = until;
+            health.answers_nothing |= url_groups.is_none();
         }
+        let Some(url_groups) = url_groups else { return };
         health.silent_urls.retain(|&(other, _)| other != url_groups);
         health.silent_urls.insert(0, (url_groups, until));
         health.silent_urls.truncate(MOST_SILENT_URLS);
     }
 
-    pub fn is_silent(&self, url_groups: UrlGroups, now: Duration) -> bool {
+    pub fn silence(&self, url_groups: UrlGroups, now: Duration) -> Silence {
         let health = self.health.lock();
-        now < health.silent_until || health.silent_urls.iter().any(|&(other, until)| other == url_groups && now < until)
+        let has_timed_out = |&(other, until): &(UrlGroups, Duration)| other == url_groups && now < until;
+        match now < health.silent_until {
+            true if health.answers_nothing => Silence::Total,
+            false if !health.silent_urls.iter().any(has_timed_out) => Silence::None,
+            _ => Silence::Suspected,
+        }
     }
 
     pub fn mark_down(&self, now: Duration) {

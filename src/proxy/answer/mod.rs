@@ -3,12 +3,9 @@
 pub(super) mod body;
 mod coding;
 pub(super) mod digest;
-mod finish;
-pub(super) mod interim;
 mod multipart;
 pub(super) mod present;
-
-use std::time::Duration;
+mod report;
 
 use bytes::Bytes;
 use futures_util::future::{BoxFuture, Either, Ready, ready};
@@ -17,11 +14,29 @@ use http::{HeaderValue, Response, StatusCode};
 use hyper::upgrade::OnUpgrade;
 
 use self::body::Body;
-use crate::semantics::cache_status::{CacheStatus, Forward};
+pub(crate) use self::report::{Reason, Report};
+use crate::semantics::Outage;
+use crate::semantics::cache_status::Forward;
 use crate::semantics::target::Url;
+use crate::store::{Description, RunReader};
 use crate::support::failure::{Cause, Failure};
 use crate::support::stream::Stream;
 use crate::telemetry::Outcome;
+
+/// An answer on its way through the proxy. Until it is [rendered](Self::render), its report may change.
+pub(super) struct Served {
+    pub response: Response<Body>,
+    pub report: Report,
+    pub tunnel: Option<Box<Tunnel>>,
+    pub outline: Option<Box<Outlined>>,
+}
+
+/// Goes with a response whose body is held in parts, and has yet to be supplied.
+pub(super) struct Outlined {
+    pub description: Description,
+    /// The answer to this very request, if that is being stored.
+    pub run: Option<RunReader>,
+}
 
 pub(crate) struct Reply {
     pub response: Response<Body>,
@@ -32,21 +47,6 @@ pub(crate) struct Reply {
 
 /// A hit is ready at once. Anything else is boxed, so that a hit does not carry the state of a miss.
 pub(crate) type Replying = Either<Ready<Reply>, BoxFuture<'static, Reply>>;
-
-/// What the log and the metrics are told.
-pub(crate) struct Report {
-    pub outcome: Outcome,
-    pub url: Option<Url>,
-    pub detail: Option<&'static str>,
-    /// Set if the answer is our own report of a failure.
-    pub failed: Option<Cause>,
-    /// What the origin took to produce the answer, now or earlier.
-    pub cost: Option<Duration>,
-    /// The length of the whole body, if it is one that a cache may keep.
-    pub size: Option<u64>,
-    /// For how many seconds an answer that has just been stored or confirmed is fresh.
-    pub lifetime: Option<u32>,
-}
 
 pub(crate) struct Tunnel {
     pub client: OnUpgrade,
@@ -60,34 +60,46 @@ pub(crate) enum FarEnd {
 }
 
 impl Reply {
-    pub(super) fn new(mut response: Response<Body>, outcome: Outcome, status: CacheStatus) -> Self {
-        status.append_to(response.headers_mut());
-        Self {
-            response,
-            report: Report {
-                outcome,
-                url: None,
-                detail: status.detail,
-                failed: None,
-                cost: None,
-                size: None,
-                lifetime: None,
-            },
-            tunnel: None,
-        }
+    /// An answer of the proxy's own.
+    pub fn local(response: Response<Body>, reason: Reason) -> Self {
+        Served::new(response, Outcome::Local, reason).render()
+    }
+
+    pub fn failure(failure: &Failure) -> Self {
+        Served::failure(failure).render()
     }
 
     pub fn at_once(self) -> Replying {
         Either::Left(ready(self))
     }
+}
 
-    pub(super) fn about_object(mut self, size: Option<u64>, cost: Duration) -> Self {
-        (self.report.size, self.report.cost) = (size, Some(cost));
+impl Served {
+    pub fn new(response: Response<Body>, outcome: Outcome, reason: Reason) -> Self {
+        Self { response, report: Report::new(outcome, Some(reason)), tunnel: None, outline: None }
+    }
+
+    pub fn forwarded(mut self, why: Forward) -> Self {
+        self.report.forward = Some(why);
         self
     }
 
+    /// Set if it tells the client that the origin has failed.
+    pub fn outage(&self) -> Option<Outage> {
+        match self.report.failed() {
+            Some(cause) => Outage::of_cause(cause),
+            None => Outage::of_status(self.response.status()),
+        }
+    }
+
+    pub fn render(self) -> Reply {
+        let Self { mut response, report, tunnel, .. } = self;
+        report.cache_status().append_to(response.headers_mut());
+        Reply { response, report, tunnel }
+    }
+
     /// A plain-text answer that names the cause.
-    pub fn failure(failure: &Failure, forward: Option<Forward>) -> Self {
+    pub fn failure(failure: &Failure) -> Self {
         let status = failure.cause.status();
         let mut response = Response::new(Body::Text(Bytes::from(format!("{status}: {failure}\n"))));
         *response.status_mut() = status;
@@ -101,9 +113,6 @@ impl Reply {
             _ if status == StatusCode::SERVICE_UNAVAILABLE => set(RETRY_AFTER, "1"),
             _ => None,
         };
-        let status = CacheStatus { forward, detail: Some(failure.cause.label()), ..CacheStatus::default() };
-        let mut reply = Self::new(response, Outcome::Error, status);
-        reply.report.failed = Some(failure.cause);
-        reply
+        Self::new(response, Outcome::Error, Reason::Failed(failure.cause))
     }
 }

@@ -1,60 +1,57 @@
 //! Turns a whole response into the answer that one request asked for: all of it, a range, a 304.
 
-use http::header::{AGE, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, EXPIRES};
-use http::{HeaderMap, Method, Response, StatusCode};
+use http::header::{AGE, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, EXPIRES};
+use http::{HeaderMap, Method, Response, StatusCode, Version};
 use hyper::body::Body as _;
 
-use super::Reply;
 use super::body::Body;
 use super::multipart::Multipart;
-use crate::proxy::request::Inbound;
-use crate::semantics::cache_status::CacheStatus;
+use super::{Outlined, Reason, Report, Served};
+use crate::proxy::request::Ask;
+use crate::semantics::NotStored;
 use crate::semantics::caching::conditional;
 use crate::semantics::fields::range::{self, Selection};
-use crate::store::{Description, Object, Reader, RunReader};
+use crate::store::{Object, Reader};
 use crate::support::clock::Timestamp;
 use crate::support::failure::Failure;
 use crate::telemetry::Outcome;
+use crate::upstream::Answer;
 
 /// A complete response whose body can be read from the store.
 pub(in crate::proxy) struct FullResponse {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub reader: Reader,
-    pub outline: Option<Outlined>,
-}
-
-/// Goes with a response whose body is held in parts, and has yet to be supplied.
-#[derive(Clone)]
-pub(in crate::proxy) struct Outlined {
-    pub description: Box<Description>,
-    /// The answer to this very request, if that is being stored.
-    pub run: Option<RunReader>,
-}
-
-impl Outlined {
-    pub fn of(object: &Object) -> Option<Self> {
-        object.is_outline().then(|| Self { description: Box::new(object.description.clone()), run: None })
-    }
+    pub outline: Option<Box<Outlined>>,
 }
 
 impl FullResponse {
-    /// `headers` is an empty map to build in. `None` if the body can no longer be read.
-    pub fn of(object: &Object, now: Timestamp, mut headers: HeaderMap) -> Option<Self> {
-        object.write_headers(&mut headers);
-        headers.insert(AGE, object.freshness().age(now).into());
-        Some(Self { status: object.description.status, headers, reader: object.read()?, outline: Outlined::of(object) })
+    /// `headers` are those to send. `None` if the body can no longer be read.
+    pub fn of(object: &Object, headers: HeaderMap) -> Option<Self> {
+        let outlined = || Box::new(Outlined { description: object.description.clone(), run: None });
+        let outline = object.is_outline().then(outlined);
+        Some(Self { status: object.description.status, headers, reader: object.read()?, outline })
     }
 
-    pub fn answer(self, request: &Inbound) -> Response<Body> {
-        let Self { mut status, mut headers, mut reader, outline } = self;
-        if request.has_copy_of(status, &headers) {
+    pub fn serve(mut self, ask: &Ask, report: Report) -> Served {
+        let outline = self.outline.take();
+        let origin_sent_part = outline.is_some() || report.origin_status == Some(StatusCode::PARTIAL_CONTENT);
+        Served { response: self.answer(ask, origin_sent_part), report, tunnel: None, outline }
+    }
+
+    fn answer(self, ask: &Ask, origin_sent_part: bool) -> Response<Body> {
+        let Self { mut status, mut headers, mut reader, .. } = self;
+        if ask.has_copy_of(status, &headers) {
             return not_modified(headers);
         }
         let length = reader.remaining();
-        let ranged =
-            status == StatusCode::OK && request.is_ranged() && conditional::allows_range(&request.headers, &headers);
-        let body = match length.filter(|_| ranged).map(|length| (range::select(&request.headers, length), length)) {
+        let ranged = status == StatusCode::OK
+            && ask.is_ranged()
+            && conditional::allows_range(&ask.headers, &headers)
+            // It may expect the same content in another coding, whose bytes are not these.
+            && conditional::is_expected(&ask.headers, headers.get(ETAG).map(|tag| tag.as_bytes()))
+            && (origin_sent_part || conditional::has_ranges(&ask.headers, &headers));
+        let body = match length.filter(|_| ranged).map(|length| (range::select(&ask.headers, length), length)) {
             None | Some((Selection::Whole, _)) => Body::Stored(reader),
             Some((Selection::Unsatisfiable, length)) => {
                 status = StatusCode::RANGE_NOT_SATISFIABLE;
@@ -80,49 +77,54 @@ impl FullResponse {
         };
         // hyper states the length of a body that it sends.
         match body.size_hint().exact().filter(|_| status != StatusCode::NO_CONTENT) {
-            Some(length) if length == 0 || request.method == Method::HEAD => {
-                headers.insert(CONTENT_LENGTH, length.into())
-            }
+            Some(length) if length == 0 || ask.method == Method::HEAD => headers.insert(CONTENT_LENGTH, length.into()),
             _ => headers.remove(CONTENT_LENGTH),
         };
-        let mut response = response(status, headers, if request.method == Method::HEAD { Body::EMPTY } else { body });
-        if let Some(outline) = outline {
-            response.extensions_mut().insert(outline);
-        }
-        response
+        response(status, headers, if ask.method == Method::HEAD { Body::EMPTY } else { body })
     }
 }
 
-/// A fresh answer, or a stale one that the client said it would take.
-pub(in crate::proxy) fn hit(
-    request: &Inbound,
-    object: &Object,
-    now: Timestamp,
-    headers: HeaderMap,
-    detail: Option<&'static str>,
-) -> Reply {
-    let outcome = if object.freshness().ttl(request.arrived) > 0 { Outcome::Hit } else { Outcome::Stale };
-    from_store(request, object, now, headers, outcome, CacheStatus { hit: true, detail, ..CacheStatus::default() })
+/// A fresh answer, or a stale one that the client said it would take. `headers` is an empty map to build in.
+pub(in crate::proxy) fn hit(ask: &Ask, object: &Object, now: Timestamp, headers: HeaderMap) -> Served {
+    let outcome = if object.freshness().ttl(ask.arrived) > 0 { Outcome::Hit } else { Outcome::Stale };
+    let report = Report { ttl: Some(object.freshness().ttl(now)), ..Report::new(outcome, None) };
+    from_store(ask, object, now, headers, report).unwrap_or_else(|| Served::failure(&Failure::unreadable()))
 }
 
-/// Answers from a complete object.
+/// `None` if the body can no longer be read.
 pub(in crate::proxy) fn from_store(
-    request: &Inbound,
+    ask: &Ask,
     object: &Object,
     now: Timestamp,
-    headers: HeaderMap,
-    outcome: Outcome,
-    status: CacheStatus,
-) -> Reply {
-    let Some(whole) = FullResponse::of(object, now, headers) else {
-        return Reply::failure(&Failure::unreadable(), None);
-    };
-    let whole = whole.in_coding_for(request, object.description.coding, &object.copies);
-    let status = CacheStatus { ttl: Some(object.freshness().ttl(now)), ..status };
-    Reply::new(whole.answer(request), outcome, status).about_object(object.length(), object.fetch_time())
+    mut headers: HeaderMap,
+    report: Report,
+) -> Option<Served> {
+    object.write_headers(&mut headers);
+    headers.insert(AGE, object.freshness().age(now).into());
+    let whole = FullResponse::of(object, headers)?.in_coding_for(ask, object.description.coding, &object.copies);
+    Some(whole.serve(ask, Report { size: object.length(), cost: Some(object.fetch_time()), ..report }))
 }
 
-pub(in crate::proxy) fn not_modified(mut headers: HeaderMap) -> Response<Body> {
+/// Streams an answer to the one client that asked, at that client's pace. `saw_conditions` says that the origin has
+/// seen the client's own, so that its answer stands.
+pub(in crate::proxy) fn relay(ask: &Ask, answer: Box<Answer>, why: NotStored, saw_conditions: bool) -> Served {
+    let Answer { mut head, body, .. } = *answer;
+    let would_keep = matches!(why, NotStored::TooLarge | NotStored::NoRoom | NotStored::NotAdmitted)
+        && head.status == StatusCode::OK;
+    let mut report = Report::new(Outcome::Pass, Some(Reason::NotStored(why)));
+    (report.size, report.cost) = (body.size_hint().exact().filter(|_| would_keep), Some(body.took()));
+    let response = if !saw_conditions && ask.has_copy_of(head.status, &head.headers) {
+        report.origin_status = Some(head.status);
+        not_modified(head.headers)
+    } else {
+        // hyper would write an origin's HTTP/1.0 out as ours, and stop chunking.
+        head.version = Version::HTTP_11;
+        Response::from_parts(head, Body::Relayed(Box::new(body)))
+    };
+    Served { response, report, tunnel: None, outline: None }
+}
+
+fn not_modified(mut headers: HeaderMap) -> Response<Body> {
     conditional::trim_for_not_modified(&mut headers);
     response(StatusCode::NOT_MODIFIED, headers, Body::EMPTY)
 }

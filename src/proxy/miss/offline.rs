@@ -12,19 +12,22 @@ use futures_util::FutureExt;
 use http::header::{CONTENT_DISPOSITION, ETAG, LOCATION};
 use http::{HeaderMap, StatusCode};
 
-use crate::proxy::Proxy;
-use crate::proxy::answer::{Reply, present};
-use crate::proxy::request::Inbound;
-use crate::semantics::cache_status::{CacheStatus, Forward};
-use crate::semantics::caching::storable::is_outage;
+use super::{Cache, client};
+use crate::proxy::answer::{Reason, Served};
+use crate::proxy::request::{Ask, Purpose};
+use crate::proxy::storing::Head;
+use crate::semantics::cache_status::Forward;
 use crate::semantics::caching::version::Version;
 use crate::semantics::fields::joined;
-use crate::semantics::{Timing, location, signed_url};
+use crate::semantics::{Audience, Outage, Timing, location, signed_url};
 use crate::store::Object;
 use crate::support::expiring::Expiring;
 use crate::telemetry::Outcome;
+use crate::upstream::Silence;
 use crate::window::UrlGroups;
 
+/// How long an origin has to answer a request that asks for no work.
+const LONGEST_PROBE: Duration = Duration::from_secs(2);
 /// A signature with fewer seconds left than this is not given out.
 const TIME_TO_FOLLOW: u64 = 30;
 /// How long it is remembered where a signature came from.
@@ -34,7 +37,7 @@ const REFERRAL_HOLDS: Duration = Duration::from_secs(600);
 type Referrer = [u8; 32];
 
 /// Which URL lately gave out each signed one.
-pub(in crate::proxy) struct Referrals(Expiring<Referrer>);
+pub(super) struct Referrals(Expiring<Referrer>);
 
 impl Default for Referrals {
     fn default() -> Self {
@@ -42,112 +45,131 @@ impl Default for Referrals {
     }
 }
 
-impl Proxy {
-    pub(in crate::proxy) async fn miss_or_stand_in(
-        self: &Arc<Self>,
-        request: &Arc<Inbound>,
-        patience: Duration,
-    ) -> Reply {
-        let (proxy, asked) = (self.clone(), request.clone());
-        let mut asking = async move { proxy.miss_as_whoever(&asked).await }.boxed();
-        let (sites, url_groups) = (self.destinations(request).0, UrlGroups::of(request.url.as_str()));
-        let is_silent = sites.iter().all(|site| self.upstream.is_silent(site, url_groups));
-        let answers: Vec<_> = sites.iter().map(|site| self.upstream.answers_from(site)).collect();
-
+impl Cache {
+    /// Waits for the origin for as long as `patience`, or not at all if it is known to be silent.
+    pub(super) async fn answer_within(self: &Arc<Self>, ask: &Arc<Ask>, patience: Duration) -> Served {
+        let is_silent = self.forwarder.silence(ask) != Silence::None;
+        if is_silent && let Some(served) = self.offline(ask, Some(Duration::ZERO)).await {
+            // Its answer, if one comes, renews the copy and shows that the origin is back.
+            self.fetch_in_background(ask, Purpose::Background, self.store.read_from_disk(&ask.query()).await.as_ref());
+            return served;
+        }
+        let (cache, asked, note_silence) = (self.clone(), ask.clone(), self.witness(ask));
+        let mut asking = async move { cache.answer(&asked).await }.boxed();
         let standing_in = async {
             tokio::time::sleep(if is_silent { Duration::ZERO } else { patience }).await;
-            self.stand_in(request, Some(patience)).await
+            self.offline(ask, Some(patience)).await
         };
-        let reply = tokio::select! {
+        let served = tokio::select! {
             biased;
-            reply = &mut asking => reply,
-            Some(reply) = standing_in => {
-                for (site, answers) in sites.iter().zip(answers).filter(|_| !is_silent) {
-                    self.upstream.mark_silent(site, url_groups, answers);
-                }
-                // Its answer, if one comes, renews the copy and shows that the origin is back.
+            served = &mut asking => served,
+            Some(served) = standing_in => {
+                note_silence(Some(UrlGroups::of(ask.url.as_str())));
                 tokio::spawn(asking.map(drop));
-                return reply;
+                return served;
             }
         };
-        if reply.report.failed.map_or_else(|| is_outage(reply.response.status()), |cause| cause.is_outage()) {
-            return self.stand_in(request, None).await.unwrap_or(reply);
-        }
-        if let Some(referrer) = self.referrer_of(request)
-            && let Some(evidence) = self.evidence_in(request, &reply, &referrer)
+        if let Some(referrer) = self.referrer_of(ask)
+            && let Some(evidence) = self.evidence_in(ask, &served, &referrer)
         {
-            self.store.note(request.key(), &evidence).await;
+            self.store.note(ask.key(), &evidence).await;
         }
-        reply
+        served
     }
 
-    /// Its body has yet to be verified, and may be a login page in the file's place. So its head must name it.
-    fn evidence_in(&self, request: &Inbound, reply: &Reply, referrer: &Referrer) -> Option<Vec<u8>> {
-        let (headers, now) = (reply.response.headers(), self.clock.timestamp());
-        let is_accepted = reply.response.status().is_success()
-            && matches!(reply.report.outcome, Outcome::Miss | Outcome::Revalidated | Outcome::Collapsed);
-        is_accepted.then_some(())?;
-        self.assess(request, StatusCode::OK, headers, Timing { sent: now, received: now }).ok()?;
-        evidence(referrer, headers, reply.report.size?)
-    }
-
-    /// Call with each redirect that a client is given.
-    pub(in crate::proxy) fn note_referral(&self, request: &Inbound, response: &HeaderMap) {
-        if let Some(target) = location::resolve(&request.url, response, LOCATION)
-            && !request.demands.is_personal()
-            && target.query().is_some()
-        {
-            self.referrals.0.insert(target.as_str(), referrer(request), self.clock.uptime() + REFERRAL_HOLDS);
+    /// What stands in on such a route. `patience` is set while the origin may yet answer.
+    pub(super) async fn offline(&self, ask: &Ask, patience: Option<Duration>) -> Option<Served> {
+        ask.route(&self.storing.routes).downloads.offline_after?;
+        if ask.authorising.is_some() {
+            return self.offline_for_signed(ask, &self.referrer_of(ask)?).await;
         }
-    }
-
-    fn referrer_of(&self, request: &Inbound) -> Option<Referrer> {
-        let authorising = request.authorising.as_ref().filter(|it| !it.has_credentials)?;
-        self.referrals.0.get(authorising.signed.as_ref()?.as_str(), self.clock.uptime())
-    }
-
-    /// `patience` is set while the origin may yet answer.
-    async fn stand_in(self: &Arc<Self>, request: &Inbound, patience: Option<Duration>) -> Option<Reply> {
-        if request.authorising.is_some() {
-            return self.stand_in_for_signed(request, &self.referrer_of(request)?).await;
-        }
-        let copy = self.store.peek(&request.query()).await.filter(|copy| copy.freshness().kept_for_outages)?;
+        let copy = self.store.peek(&ask.query()).await.filter(|copy| copy.freshness().kept_for_outages)?;
+        client::stand_in(&self.storing, ask, &copy, Outage::Silent)?;
         let (headers, freshness) = (copy.description.headers(), copy.freshness());
         if let Some(patience) = patience {
-            (!request.query().finds_fresh(&copy)).then_some(())?;
+            (!ask.query().finds_fresh(&copy)).then_some(())?;
             // What the origin gave no sign of wanting reused may be slow by nature, as a long poll is.
             let has_lifetime = freshness.lifetime > 0 || freshness.lifetime_waived;
             let is_file = freshness.has_validator || has_lifetime || copy.description.status != StatusCode::OK;
-            (is_file || self.answers_nothing(request, patience).await).then_some(())?;
+            (is_file || self.answers_nothing(ask, patience).await).then_some(())?;
         }
         if signed_url::seconds_left(copy.description.status, &headers, self.clock.timestamp())
             .is_some_and(|left| left < TIME_TO_FOLLOW)
         {
             // The signature is of no more use, so the file itself is the answer.
-            let target = location::resolve(&request.url, &headers, LOCATION)?;
-            self.upstream.check_name(&target).ok()?;
-            return self.stand_in_for_signed(&self.redirected(request, target), &referrer(request)).await;
+            let target = location::resolve(&ask.url, &headers, LOCATION)?;
+            self.forwarder.upstream.check_name(&target).ok()?;
+            let redirected = ask.derive(Purpose::Client, Some(target), &self.storing.routes)?;
+            return self.offline_for_signed(&redirected, &referrer(ask)).await;
         }
-        self.serve_offline(request, &copy).await
+        self.serve_offline(ask, &copy).await
     }
 
-    async fn stand_in_for_signed(self: &Arc<Self>, request: &Inbound, referrer: &Referrer) -> Option<Reply> {
-        let copy = self.store.peek(&request.query()).await?;
+    async fn offline_for_signed(&self, ask: &Ask, referrer: &Referrer) -> Option<Served> {
+        let copy = self.store.peek(&ask.query()).await?;
         let evidence = evidence(referrer, &copy.description.headers(), copy.length()?)?;
-        self.store.is_noted(request.key(), &evidence).await.then_some(())?;
-        self.serve_offline(request, &copy).await
+        self.store.is_noted(ask.key(), &evidence).await.then_some(())?;
+        self.serve_offline(ask, &copy).await
     }
 
-    async fn serve_offline(self: &Arc<Self>, request: &Inbound, copy: &Object) -> Option<Reply> {
-        let status = CacheStatus { detail: Some("offline"), ..CacheStatus::forwarded(Forward::Stale) };
-        let reply =
-            present::from_store(request, copy, self.clock.timestamp(), HeaderMap::new(), Outcome::Stale, status);
-        self.supply(request, reply, false).await.ok().inspect(|_| self.store.count_hit(copy, self.clock.uptime()))
+    async fn serve_offline(&self, ask: &Ask, copy: &Object) -> Option<Served> {
+        let served = self.stale(ask, copy, Reason::Offline)?.forwarded(Forward::Stale);
+        self.supplier.supply(ask, served, false).await.ok().inspect(|_| self.store.count_hit(copy, self.clock.uptime()))
+    }
+
+    /// Tells an origin that has fallen silent from one that is holding a long poll, by `OPTIONS *` (RFC 9110 §9.3.7).
+    async fn answers_nothing(&self, ask: &Ask, patience: Duration) -> bool {
+        let is_known = || self.forwarder.silence(ask) == Silence::Total;
+        if !is_known()
+            && !patience.is_zero()
+            && let Some(probe) = ask.derive(Purpose::Probe, None, &self.storing.routes)
+        {
+            let (note_silence, asking) = (self.witness(ask), self.forwarder.forward(&probe, None, |_| {}));
+            if tokio::time::timeout(patience.min(LONGEST_PROBE), asking).await.is_err() {
+                note_silence(None);
+            }
+        }
+        is_known()
+    }
+
+    /// A function that notes the silence of a request's origins from now until it is called.
+    fn witness<'a>(&'a self, ask: &'a Ask) -> impl FnOnce(Option<UrlGroups>) + 'a {
+        let (upstream, sites) = (&self.forwarder.upstream, self.forwarder.destinations(ask).0);
+        let answers: Vec<_> = sites.iter().map(|site| upstream.answers_from(site)).collect();
+        move |url_groups| {
+            sites.iter().zip(answers).for_each(|(site, answers)| upstream.mark_silent(site, url_groups, answers))
+        }
+    }
+
+    /// Its body has yet to be verified, and may be a login page in the file's place. So its head must name it.
+    fn evidence_in(&self, ask: &Ask, served: &Served, referrer: &Referrer) -> Option<Vec<u8>> {
+        let (headers, now) = (served.response.headers(), self.clock.timestamp());
+        let is_accepted = served.response.status().is_success()
+            && matches!(served.report.outcome, Outcome::Miss | Outcome::Revalidated | Outcome::Collapsed);
+        is_accepted.then_some(())?;
+        let (timing, reach) = (Timing { sent: now, received: now }, Audience::EVERYONE);
+        self.storing.assess(ask, Head { status: StatusCode::OK, headers, length: None, timing, reach }).ok()?;
+        evidence(referrer, headers, served.report.size?)
+    }
+
+    /// Call with each redirect that a client is given.
+    pub fn note_referral(&self, ask: &Ask, response: &HeaderMap) {
+        if let Some(target) = location::resolve(&ask.url, response, LOCATION)
+            && !ask.demands.is_personal()
+            && target.query().is_some()
+        {
+            self.referrals.0.insert(target.as_str(), referrer(ask), self.clock.uptime() + REFERRAL_HOLDS);
+        }
+    }
+
+    fn referrer_of(&self, ask: &Ask) -> Option<Referrer> {
+        ask.authorising.as_ref().filter(|it| !it.has_credentials)?;
+        self.referrals.0.get(ask.signed()?.as_str(), self.clock.uptime())
     }
 }
 
-fn referrer(request: &Inbound) -> Referrer {
-    digest(&SHA256, request.url.as_str().as_bytes()).as_ref().try_into().unwrap_or_default()
+fn referrer(ask: &Ask) -> Referrer {
+    digest(&SHA256, ask.url.as_str().as_bytes()).as_ref().try_into().unwrap_or_default()
 }
 
 /// That `referrer` led to this version of a file, under this name. `None` without a strong entity tag.

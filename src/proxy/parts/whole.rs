@@ -2,35 +2,36 @@
 //! that lie in its way; and one that will not be finished leaves parts behind.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::pin::pin;
 use std::time::Duration;
 
-use futures_util::{Stream, StreamExt, stream};
-use http_body_util::BodyExt;
+use futures_util::{StreamExt, stream};
 
-use crate::proxy::Proxy;
-use crate::proxy::request::Inbound;
-use crate::store::{Chunk, Fill, Object, PART, Parts, Reader, RunPermit};
+use super::LOOK_FOR_READERS;
+use super::cursor::Cursor;
+use super::download::{Download, chunks_of};
+use super::mirror::Source;
+use crate::semantics::NotStored;
+use crate::store::{Description, Fill, FillPermit, LONGEST_UNASKED, PART, Reader, RunPermit, RunReader};
 use crate::support::failure::{Cause, Failure};
 use crate::upstream::OriginBody;
 
-/// As much as this is fetched though nobody has asked for it, if that completes a body.
-pub(in crate::proxy) const LONGEST_UNASKED: u64 = 4 * PART;
-/// A range that starts further than this past what has arrived is fetched on its own.
-pub(in crate::proxy) const SEEK_AHEAD: u64 = 256 << 10;
-pub(in crate::proxy) const LOOK_FOR_READERS: Duration = Duration::from_secs(1);
-
-/// The parts of one version, and the request on whose behalf more of it is fetched.
-#[derive(Clone)]
-pub(in crate::proxy) struct Download {
-    pub(super) proxy: Arc<Proxy>,
-    pub(super) request: Arc<Inbound>,
-    pub(super) parts: Arc<Parts>,
-}
-
 impl Download {
-    pub fn new(proxy: &Arc<Proxy>, request: &Inbound, parts: Arc<Parts>) -> Self {
-        Self { proxy: proxy.clone(), request: Arc::new(request.detached()), parts }
+    /// Stores `outline`, and the bytes of `span` that `body` has as parts.
+    pub fn keep(
+        &self,
+        permit: FillPermit,
+        outline: Description,
+        span: Range<u64>,
+        body: OriginBody,
+    ) -> (RunReader, Result<(), NotStored>) {
+        let (run, run_permit) = self.parts.lead(span.clone());
+        // The whole may have come meanwhile, and is worth more.
+        let has_whole =
+            self.supplier.store.find(&self.ask.query()).is_some_and(|it| !it.is_outline() && self.is_of(&it));
+        let kept = if has_whole { Ok(()) } else { permit.keep_head(outline, body.took()) };
+        self.start(run_permit, span, body);
+        (run, kept)
     }
 
     /// Feeds a run from `body`, which has the bytes of `span`.
@@ -51,39 +52,13 @@ impl Download {
         self.fill_from(fill, Some(body), may_stop).await;
     }
 
-    /// This version as a whole object, if it is stored or has nearly arrived at `position`.
-    pub(super) async fn whole_near(&self, position: u64) -> Option<Arc<Object>> {
-        let is_near = |it: &Arc<Object>| self.is_of(it) && position <= it.arrived().saturating_add(SEEK_AHEAD);
-        match self.proxy.store.arriving_for(&self.request.query()).filter(is_near) {
-            None => self.stored_whole().await,
-            arriving => arriving,
-        }
-    }
-
-    pub(super) async fn stored_whole(&self) -> Option<Arc<Object>> {
-        self.stored().await.filter(|object| !object.is_outline())
-    }
-
-    /// Returns whether there was one.
-    pub(super) async fn remove_outline(&self) -> bool {
-        self.stored().await.filter(|it| it.is_outline()).inspect(|outline| self.proxy.store.discard(outline)).is_some()
-    }
-
-    async fn stored(&self) -> Option<Arc<Object>> {
-        self.proxy.store.peek(&self.request.query()).await.filter(|object| self.is_of(object))
-    }
-
-    fn is_of(&self, object: &Object) -> bool {
-        object.version().as_ref() == Some(&self.parts.version)
-    }
-
     async fn join_parts(self) -> Option<()> {
-        let (store, query) = (&self.proxy.store, self.request.query());
+        let (store, query) = (&self.supplier.store, self.ask.query());
         (self.parts.can_be_joined() && !store.is_filling(&query)).then_some(())?;
         let permit = store.permit_for(&query);
         let outline = self.stored().await.filter(|object| object.is_outline())?;
         let description = outline.description.clone().into_whole();
-        let digest = self.proxy.digest_for(&self.request, &description.headers());
+        let digest = self.supplier.storing.digest_for(&self.ask, &description.headers());
         let (mut fill, _) = Fill::start(permit, description, outline.length(), outline.fetch_time()).ok()?;
         fill.expect_digest(digest);
         self.fill_from(fill, None, false).await;
@@ -93,20 +68,35 @@ impl Download {
     async fn fill_from(&self, mut fill: Fill, body: Option<OriginBody>, may_stop: bool) {
         let (length, mut position, mut took) = (self.parts.version.length, 0, Duration::ZERO);
         let (mut is_from_origin, may_leave_parts) = (body.is_some(), body.is_some());
-        let mut source = body.map_or_else(|| self.rest_from(0), |body| chunks_of(body).boxed());
+        let mut source = match body {
+            Some(body) => Source::of_answer(self.clone(), chunks_of(body).boxed()),
+            None => Source::of_parts(Cursor::for_whole(self.clone()), 0..length),
+        };
         while position < length {
-            if fill.is_unwanted() {
-                return;
-            }
-            if may_stop
-                && length - position > LONGEST_UNASKED
-                && let Some(arrived) = fill.stop_if_unread()
-            {
-                return self.leave_parts(fill, Failure::given_up(), (arrived, position), took);
-            }
-            let Ok(next) = tokio::time::timeout(LOOK_FOR_READERS, source.next()).await else { continue };
-            let (data, cost) = match next.unwrap_or_else(|| Err(Failure::given_up())) {
-                Ok(chunk) => chunk,
+            let next = {
+                let mut reading = pin!(source.read());
+                loop {
+                    if fill.is_unwanted() {
+                        return;
+                    }
+                    if may_stop
+                        && length - position > LONGEST_UNASKED
+                        && let Some(arrived) = fill.stop_if_unread()
+                    {
+                        return self.leave_parts(fill, Failure::given_up(), (arrived, position), took);
+                    }
+                    if let Ok(next) = tokio::time::timeout(LOOK_FOR_READERS, &mut reading).await {
+                        break next;
+                    }
+                }
+            };
+            let (data, cost) = match next {
+                Ok((chunk, false)) => chunk,
+                // The head has a validator that these bytes are not known by.
+                Ok((chunk, true)) => {
+                    fill.abandon(NotStored::Partial);
+                    chunk
+                }
                 // What has come is not worth keeping once the origin has another version.
                 Err(failure) => {
                     match fill.read_back().filter(|_| may_leave_parts && failure.cause != Cause::BadResponse) {
@@ -121,7 +111,8 @@ impl Download {
                 return;
             }
             if is_from_origin && enters_a_part && position < length && self.may_turn_to_parts(position) {
-                (source, is_from_origin) = (self.rest_from(position), false);
+                source.turn_to_parts();
+                is_from_origin = false;
             }
         }
         // An outline that was asked for later would otherwise win.
@@ -136,7 +127,8 @@ impl Download {
     fn may_turn_to_parts(&self, position: u64) -> bool {
         let mut later = (position / PART + 1..self.parts.version.length.div_ceil(PART)).rev();
         self.parts.provides(position)
-            && (self.request.authorising.is_none() || later.all(|number| self.parts.provides(number * PART)))
+            && !self.ask.signs_range()
+            && (!self.ask.demands.is_personal() || later.all(|number| self.parts.provides(number * PART)))
     }
 
     /// Ends `fill`, and copies the `arrived` bytes that it has into parts.
@@ -154,12 +146,4 @@ impl Download {
         fill.fail_leaving(self.parts.outline(), failure);
         self.join_parts_after(copying);
     }
-}
-
-fn chunks_of(body: OriginBody) -> impl Stream<Item = Result<Chunk, Failure>> + Send {
-    stream::unfold((body, Duration::ZERO), |(mut body, told)| async move {
-        let data = body.frame().await?.map(|frame| frame.into_data().unwrap_or_default());
-        let took = body.took();
-        Some((data.map(|data| (data, took.saturating_sub(told))), (body, took)))
-    })
 }

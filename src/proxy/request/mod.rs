@@ -1,34 +1,106 @@
-//! Checks a client's request and works out what it is for. Nothing ambiguous gets past here.
+//! A request as the proxy understands it.
+//!
+//! Invariant: an [`Ask`] cannot be cloned. [`Ask::derive`] is the only way to copy one, and copies only what is safe, so
+//! nothing that outlasts a request or acts on its own can repeat a write.
 
-mod authorising;
-mod pac;
+pub(super) mod read;
 
 use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use http::header::{
-    ACCEPT, ACCEPT_ENCODING, ACCEPT_LANGUAGE, COOKIE, EXPECT, HOST, IF_RANGE, RANGE, TE, TRANSFER_ENCODING, UPGRADE,
+    ACCEPT, ACCEPT_ENCODING, ACCEPT_LANGUAGE, CACHE_CONTROL, CONTENT_LENGTH, COOKIE, DNT, HOST, IF_MATCH,
+    IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE, PRAGMA, RANGE, UPGRADE_INSECURE_REQUESTS,
+    USER_AGENT,
 };
-use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, Version, request};
+use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Version};
 
-use self::authorising::Authorising;
-use super::answer::interim::Exchange;
-use super::{Client, Proxy};
-use crate::access::{Network, is_loopback};
-use crate::routes::{Routing, SetAside};
+use super::interim::{Exchange, Interim};
+use crate::access::is_loopback;
+use crate::routes::{Route, Routes, Routing, SetAside};
 use crate::semantics::caching::conditional;
 use crate::semantics::caching::vary::ROUTE_KEY;
-use crate::semantics::fields::{X_FORWARDED_PROTO, has_member, joined, lower_case, members, range, value};
+use crate::semantics::fields::identity::may_identify;
+use crate::semantics::fields::range;
 use crate::semantics::target::{Scheme, Url};
-use crate::semantics::{Demands, Offer, hop_by_hop};
-use crate::store::Query;
+use crate::semantics::{Demands, Offer, signed_url};
+use crate::store::{Query, authorised_key};
 use crate::support::clock::Timestamp;
-use crate::support::failure::{Cause, Failure};
 
-/// The fields that choose among variants, and say nothing of who is asking.
-pub(super) const NEGOTIATION: [HeaderName; 3] = [ACCEPT, ACCEPT_ENCODING, ACCEPT_LANGUAGE];
-
+/// The far end of a client connection.
 #[derive(Clone)]
-pub(super) struct Inbound {
+pub(crate) struct Client {
+    /// No other connection has the same.
+    pub id: u64,
+    pub address: IpAddr,
+    pub scheme: Scheme,
+    /// Where 1xx answers go, on a connection that can carry them.
+    pub interim: Option<Arc<Interim>>,
+    /// The site that this connection is an opened tunnel to. Its requests can be for no other.
+    pub intercepted: Option<Url>,
+}
+
+impl Client {
+    pub fn new(address: IpAddr, scheme: Scheme) -> Self {
+        static CONNECTIONS: AtomicU64 = AtomicU64::new(0);
+        Self { id: CONNECTIONS.fetch_add(1, Ordering::Relaxed), address, scheme, interim: None, intercepted: None }
+    }
+}
+
+/// Whose request it is, which decides what it keeps of the one that it is derived from.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Purpose {
+    /// A client's, with its credentials. A copy fetches more of that client's answer.
+    Client,
+    /// The same, without the cookies that have been shown not to matter.
+    AsGuest,
+    /// A client's, for the whole object and for the store alone.
+    Background,
+    /// Asks what a guest gets, to compare that with a visitor's copy.
+    GuestCopy,
+    /// Renews a copy before it expires.
+    Refresh,
+    /// Fetches what a client is likely to ask for next.
+    Prefetch,
+    /// `OPTIONS *`, to learn whether the origin answers at all.
+    Probe,
+}
+
+impl Purpose {
+    /// Whether nobody has asked for its answer.
+    pub fn is_speculative(self) -> bool {
+        matches!(self, Self::Refresh | Self::Prefetch)
+    }
+
+    fn keeps(self, name: &HeaderName) -> bool {
+        let narrows_answer =
+            || matches!(*name, RANGE | IF_RANGE | IF_MATCH | IF_UNMODIFIED_SINCE | IF_NONE_MATCH | IF_MODIFIED_SINCE);
+        match self {
+            Self::Client => true,
+            Self::AsGuest => name != COOKIE,
+            Self::Background => !narrows_answer(),
+            Self::GuestCopy => name != COOKIE && !narrows_answer(),
+            Self::Refresh | Self::Prefetch => {
+                !(narrows_answer() || matches!(*name, CACHE_CONTROL | PRAGMA | CONTENT_LENGTH) || may_identify(name))
+            }
+            Self::Probe => false,
+        }
+    }
+}
+
+/// Whether a refresh must take a field from the request that a copy was made from. What every browser sends is not
+/// worth keeping, since any hit has it too.
+pub(super) fn is_kept_for_refresh(name: &HeaderName) -> bool {
+    let is_usual = matches!(*name, HOST | ACCEPT | ACCEPT_ENCODING | ACCEPT_LANGUAGE | USER_AGENT)
+        || matches!(*name, DNT | UPGRADE_INSECURE_REQUESTS)
+        || name.as_str().starts_with("sec-")
+        || name == "priority";
+    !is_usual && Purpose::Refresh.keeps(name)
+}
+
+pub(super) struct Ask {
+    pub purpose: Purpose,
     pub method: Method,
     pub version: Version,
     /// As its route leaves it.
@@ -36,8 +108,6 @@ pub(super) struct Inbound {
     pub routing: Routing,
     /// The query parameters that its route has removed from that.
     pub dropped_query: Option<String>,
-    /// A prefetch or a refresh, which no client has asked for.
-    pub speculative: bool,
     /// How many nodes of the cluster it has been through.
     pub hops: u8,
     /// `OPTIONS *`
@@ -61,26 +131,78 @@ pub(super) struct Inbound {
     pub arrived: Timestamp,
 }
 
-impl Inbound {
+impl Ask {
+    /// A request like this one, for `url` or else for the same. `None` unless this one is safe.
+    pub fn derive(&self, purpose: Purpose, url: Option<Url>, routes: &Routes) -> Option<Self> {
+        matches!(self.method, Method::GET | Method::HEAD).then_some(())?;
+        let is_kept =
+            |name| purpose.keeps(name) || (purpose == Purpose::Background && name == RANGE && self.signs_range());
+        let fields = self.headers.iter().filter(|&(name, _)| is_kept(name));
+        let mut headers: HeaderMap = fields.map(|(name, value)| (name.clone(), value.clone())).collect();
+        let routing = url.as_ref().map_or(self.routing, |url| routes.find(url));
+        let route = &routes.all()[routing.rules];
+
+        let is_for_its_client = !(purpose.is_speculative() || purpose == Purpose::Probe);
+        let set_aside = if is_for_its_client { self.set_aside.clone() } else { route.sort_out_cookies(&mut headers) };
+        let mut demands = Demands { revalidates: self.demands.revalidates, ..Demands::of(&headers) };
+        let (url, authorising) = match url {
+            Some(url) => Authorising::of(route, url, &mut demands),
+            None if purpose == Purpose::Probe => (self.url.root(), None),
+            None => {
+                let signed = self.signed().filter(|_| is_for_its_client);
+                Authorising::of(route, signed.unwrap_or(&self.url).clone(), &mut demands)
+            }
+        };
+        let (method, demands) = match purpose {
+            Purpose::Client | Purpose::AsGuest => (self.method.clone(), demands),
+            // One such fetch is enough, however many clients insist on the origin's word.
+            Purpose::Background => (Method::GET, demands.without_reload()),
+            Purpose::Refresh => (Method::GET, Demands { min_fresh: Some(u32::MAX), ..demands }),
+            Purpose::GuestCopy | Purpose::Prefetch => (Method::GET, demands),
+            Purpose::Probe => (Method::OPTIONS, demands),
+        };
+        Some(Self {
+            purpose,
+            method,
+            url,
+            routing,
+            headers,
+            set_aside,
+            demands,
+            authorising,
+            about_the_server: purpose == Purpose::Probe,
+            dropped_query: self.dropped_query.clone(),
+            extensions: if is_for_its_client { self.extensions.clone() } else { Extensions::new() },
+            // A visitor's digest is of the origin's own bytes.
+            offer: self.offer.filter(|_| purpose != Purpose::GuestCopy),
+            interim: self.interim.clone().filter(|_| purpose == Purpose::AsGuest),
+            upgrade: None,
+            ..*self
+        })
+    }
+
+    pub fn route<'a>(&self, routes: &'a Routes) -> &'a Route {
+        &routes.all()[self.routing.rules]
+    }
+
     pub fn key(&self) -> &str {
         self.authorising.as_ref().map_or(self.url.as_str(), |authorising| &authorising.key)
     }
 
+    /// The URL as the client gave it, if that has a signature.
+    pub fn signed(&self) -> Option<&Url> {
+        self.authorising.as_ref()?.signed.as_ref()
+    }
+
     /// What the origin is asked for.
-    pub fn target(&self) -> &str {
-        let signed = self.authorising.as_ref().and_then(|authorising| authorising.signed.as_ref());
-        signed.unwrap_or(&self.url).path_and_query()
+    pub fn target(&self) -> &Url {
+        self.signed().unwrap_or(&self.url)
     }
 
     /// Whether an equal strong validator shows that it would be sent the bytes that are stored. It does not for a
     /// member's page, since origins give everyone the same validator for pages that differ.
     pub fn trusts_validators(&self) -> bool {
         self.authorising.is_some() || !self.demands.is_personal()
-    }
-
-    /// A copy for fetches that go on after the answer's head.
-    pub fn detached(&self) -> Self {
-        Self { interim: None, ..self.clone() }
     }
 
     pub fn query(&self) -> Query<'_> {
@@ -113,10 +235,9 @@ impl Inbound {
         self.is_ranged() && (!range::is_from_start_to_end(&self.headers) || self.headers.contains_key(IF_RANGE))
     }
 
-    pub fn forget_range(&mut self) {
-        self.headers.remove(RANGE);
-        self.headers.remove(IF_RANGE);
-        self.demands.has_range = false;
+    /// Whether its range must reach the origin just as it is.
+    pub fn signs_range(&self) -> bool {
+        self.is_ranged() && signed_url::covers_range(&self.headers, self.target().query())
     }
 
     /// Whether the client's own copy is the one described, so that 304 is the answer.
@@ -130,185 +251,26 @@ impl Inbound {
     }
 }
 
-fn bad(why: &str) -> Failure {
-    Cause::BadRequest.because(why)
+/// The answers to such a request are kept under a key of their own, which no other request has, and are never fresh.
+pub(super) struct Authorising {
+    key: String,
+    /// It is sent, but neither stored nor logged.
+    signed: Option<Url>,
+    /// It has something besides a signature that may say who is asking.
+    pub has_credentials: bool,
 }
 
-impl Proxy {
-    /// `named` is the URL, if a peer has worked it out already.
-    pub(super) fn read_for(
-        &self,
-        client: &Client,
-        head: request::Parts,
-        named: Option<Url>,
-    ) -> Result<Inbound, Failure> {
-        let request::Parts { method, uri, version, mut headers, extensions, .. } = head;
-        let (mut upgrade, mut takes_trailers, mut claims_key) = (None, false, false);
-        // One pass is cheaper than a look-up for each name.
-        for name in headers.keys() {
-            match *name {
-                _ if self.pseudonym.is_in(name, &headers) => {
-                    return Err(Cause::Loop.because("this request has been through this proxy already"));
-                }
-                TRANSFER_ENCODING if !hop_by_hop::is_only_chunked(&headers) => {
-                    return Err(Cause::UnsupportedCoding.because("a request's only transfer coding must be chunked"));
-                }
-                EXPECT if members(&headers, EXPECT).any(|expected| !expected.eq_ignore_ascii_case(b"100-continue")) => {
-                    return Err(Cause::ExpectationFailed.because("the only expectation understood is 100-continue"));
-                }
-                UPGRADE if version == Version::HTTP_11 => upgrade = hop_by_hop::requested_upgrade(&headers),
-                TE => takes_trailers = has_member(&headers, TE, "trailers"),
-                _ => claims_key |= name == ROUTE_KEY,
-            }
+impl Authorising {
+    /// Takes `url` as the client gave it, and returns it as its route leaves it.
+    fn of(route: &Route, url: Url, demands: &mut Demands) -> (Url, Option<Box<Self>>) {
+        let signed = route.downloads.is_signed(url.path_and_query()).then(|| url.clone());
+        let (url, has_credentials) = (route.rewrite_url(url), demands.is_personal());
+        if signed.is_none() && !(route.downloads.authorise && has_credentials) {
+            return (url, None);
         }
-        let url = named.map_or_else(|| self.locate(client, &method, &uri, version, &headers), Ok)?;
-        hop_by_hop::strip(&mut headers);
-        if claims_key {
-            headers.remove(ROUTE_KEY);
-        }
-        // RFC 9113 §8.2.3
-        if version == Version::HTTP_2 && headers.get_all(COOKIE).iter().nth(1).is_some() {
-            headers.insert(COOKIE, value(joined(&headers, COOKIE, b"; ")));
-        }
-        // hyper counts them only for HTTP/1.
-        if headers.len() > self.most_fields {
-            return Err(Cause::TooManyFields.because(format_args!("the request has over {} fields", self.most_fields)));
-        }
-        let routing = self.routes.find(&url);
-        if self.is_reverse && routing.origins.is_none() && !self.is_purge(&method) {
-            return Err(Cause::NoRoute.because("no site is served here under that name and path"));
-        }
-        let route = &self.routes.all()[routing.rules];
-        // It goes to no origin, and its fields decide whether it is allowed.
-        if !self.is_purge(&method) {
-            route.trim_request(&mut headers);
-        }
-        let is_logged_in = route.cookies.bypass.is_any_in(&headers);
-        let is_for_store = matches!(method, Method::GET | Method::HEAD) && upgrade.is_none() && !route.bypass;
-        let set_aside =
-            if is_for_store && !is_logged_in { route.sort_out_cookies(&mut headers) } else { SetAside::default() };
-        let (dropped_query, mut demands) = (route.dropped_from(&url), Demands::of(&headers));
-        demands.revalidates = route.revalidates(url.path());
-        let (url, authorising) = Authorising::of(route, url, &mut demands);
-        Ok(Inbound {
-            routing,
-            set_aside,
-            is_logged_in,
-            speculative: false,
-            hops: 0,
-            about_the_server: uri.path() == "*",
-            offer: (self.compresses && !demands.no_transform).then(|| Offer::of(&headers)),
-            demands,
-            authorising,
-            client: client.address,
-            connection: client.id,
-            // RFC 9110 §15.2: an HTTP/1.0 client is sent no 1xx.
-            interim: client.interim.as_ref().filter(|_| version == Version::HTTP_11).map(Exchange::begin),
-            arrived: self.clock.timestamp(),
-            method,
-            version,
-            dropped_query,
-            url,
-            headers,
-            extensions,
-            upgrade,
-            takes_trailers,
-        })
-    }
-
-    /// A request that no client has made. It has the fields that choose a variant, and none that says who is asking.
-    pub(super) fn speculative_like(&self, request: &Inbound) -> Inbound {
-        let negotiation = request.headers.iter().filter(|(name, _)| NEGOTIATION.contains(name));
-        let mut headers = negotiation.map(|(name, value)| (name.clone(), value.clone())).collect();
-        Inbound {
-            method: Method::GET,
-            set_aside: self.route(request).sort_out_cookies(&mut headers),
-            demands: Demands::of(&headers),
-            headers,
-            extensions: Extensions::new(),
-            interim: None,
-            speculative: true,
-            authorising: None,
-            ..request.clone()
-        }
-    }
-
-    /// RFC 9112 §3.2. An absolute target outranks `Host`, which is then written anew from it.
-    fn locate(
-        &self,
-        client: &Client,
-        method: &Method,
-        uri: &Uri,
-        version: Version,
-        headers: &HeaderMap,
-    ) -> Result<Url, Failure> {
-        let mut hosts = headers.get_all(HOST).iter().map(|host| host.to_str().unwrap_or("?"));
-        let (host, target_host) = (hosts.next(), uri.authority().map(|authority| authority.as_str()));
-        let contradicts = |(host, target): (&str, &str)| !host.eq_ignore_ascii_case(target);
-        if hosts.next().is_some() || (version == Version::HTTP_2 && host.zip(target_host).is_some_and(contradicts)) {
-            return Err(bad("the request names more than one Host"));
-        }
-        let path = uri.path_and_query().map_or("", |path| path.as_str());
-        let is_tunnel = method == Method::CONNECT;
-        if (path == "*" && method != Method::OPTIONS) || (!is_tunnel && target_host.is_some() && uri.scheme().is_none())
-        {
-            return Err(bad("the request's target is neither a path nor a URL"));
-        }
-        let malformed = || bad("the request's host must be a name or an address, with at most a port");
-
-        if is_tunnel && (self.is_reverse || client.intercepted.is_some()) {
-            return Err(Cause::MethodNotAllowed.because("no tunnel can be opened from here"));
-        }
-        if let Some(site) = &client.intercepted {
-            let url = Url::new(Scheme::Https, target_host.or(host).unwrap_or(site.authority()), path)
-                .ok_or_else(malformed)?;
-            if url.site() != site.site() {
-                return Err(Cause::Misdirected.because(format_args!("this connection is to {}", site.authority())));
-            }
-            return self.upstream.check_name(&url).map(|()| url);
-        }
-        if self.is_reverse {
-            let any_origin = || {
-                self.routes
-                    .all()
-                    .iter()
-                    .rev()
-                    .find_map(|route| route.origins.first())
-                    .filter(|_| version == Version::HTTP_10)
-            };
-            let authority = target_host
-                .or(host)
-                .or_else(|| any_origin().map(Url::authority))
-                .ok_or_else(|| bad("the request has no Host"))?;
-            // That is how `tenure warm` asks for the HTTPS side of a site.
-            let named = uri
-                .scheme_str()
-                .filter(|_| version != Version::HTTP_2 && is_loopback(client.address))
-                .and_then(Scheme::parse);
-            return Url::new(named.unwrap_or_else(|| self.scheme_seen_by(client, headers)), authority, path)
-                .ok_or_else(malformed);
-        }
-
-        let authority = target_host
-            .ok_or_else(|| bad("this is a forward proxy: set it as your proxy, or ask it for a whole URL"))?;
-        let scheme = match uri.scheme_str() {
-            None if uri.port().is_some() => Scheme::Https,
-            None => return Err(bad("CONNECT needs a host and a port")),
-            Some(_) if is_tunnel => return Err(bad("CONNECT needs a host and a port, not a URL")),
-            Some(scheme) => Scheme::parse(scheme).ok_or_else(|| bad("only http and https URLs are proxied"))?,
-        };
-        let url = Url::new(scheme, authority, path).ok_or_else(malformed)?;
-        self.upstream.check_name(&url)?;
-        Ok(url)
-    }
-
-    /// A trusted proxy in front of us may have taken the TLS off.
-    fn scheme_seen_by(&self, client: &Client, headers: &HeaderMap) -> Scheme {
-        let claimed = || match &*lower_case(members(headers, X_FORWARDED_PROTO).last()?) {
-            b"https" | b"wss" => Some(Scheme::Https),
-            b"http" | b"ws" => Some(Scheme::Http),
-            _ => None,
-        };
-        Network::any(&self.trusted_proxies, client.address).then(claimed).flatten().unwrap_or(client.scheme)
+        // So that every rule for personal requests holds for it.
+        demands.has_token = true;
+        let key = authorised_key(url.as_str());
+        (url, Some(Box::new(Self { key, signed, has_credentials })))
     }
 }

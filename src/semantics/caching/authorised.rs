@@ -6,6 +6,7 @@
 use http::header::{CONTENT_TYPE, ETAG, TRAILER};
 use http::{HeaderName, StatusCode};
 
+use super::audience::Audience;
 use super::freshness::Freshness;
 use super::not_stored::NotStored;
 use super::storable::{Exchange, Storable, is_event_stream};
@@ -42,10 +43,10 @@ pub fn assess(exchange: &Exchange<'_>, is_surrogate: bool, has_digest: bool) -> 
             born: timing.received,
             never_stale: true,
             stale_on_arrival: true,
-            shareable: true,
             has_validator: true,
             ..Freshness::default()
         },
+        audience: Audience::EVERYONE,
         variant: if has_digest { Variant::default() } else { variant.ok_or(NotStored::Vary)? },
         explicit: false,
         withheld: response.keys().filter(|name| !is_about_the_file(name)).cloned().chain(directives.withheld).collect(),

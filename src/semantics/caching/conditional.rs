@@ -1,12 +1,12 @@
 //! Conditional requests (RFC 9110 §13), both those a cache answers and those it sends (RFC 9111 §4.3).
 
 use http::header::{
-    CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, DATE, ETAG, IF_MODIFIED_SINCE,
-    IF_NONE_MATCH, IF_RANGE, LAST_MODIFIED, TRAILER,
+    ACCEPT_RANGES, CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, DATE, ETAG,
+    IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, LAST_MODIFIED, TRAILER, VARY,
 };
 use http::{HeaderMap, StatusCode};
 
-use crate::semantics::fields::{date, members};
+use crate::semantics::fields::{date, has_member, members};
 
 /// Whether the client's copy is the one described by `response`, so that 304 is the answer.
 pub fn is_not_modified(request: &HeaderMap, status: StatusCode, response: &HeaderMap) -> bool {
@@ -21,6 +21,21 @@ pub fn is_not_modified(request: &HeaderMap, status: StatusCode, response: &Heade
         let modified = date::field(response, LAST_MODIFIED).or_else(|| date::field(response, DATE));
         modified.is_some_and(|modified| modified <= since)
     })
+}
+
+/// RFC 9110 §13.1.1: whether the request's `If-Match`, if it has one, names `tag`.
+pub fn is_expected(request: &HeaderMap, tag: Option<&[u8]>) -> bool {
+    let is_it = |theirs: &[u8]| theirs == b"*" || (Some(theirs) == tag && !theirs.starts_with(b"W/"));
+    !request.contains_key(IF_MATCH) || members(request, IF_MATCH).any(is_it)
+}
+
+/// Whether the origin would count a range in the bytes of `response`. Many compress only whole answers, and count
+/// ranges in the plain bytes.
+pub fn has_ranges(request: &HeaderMap, response: &HeaderMap) -> bool {
+    let is_strong = response.get(ETAG).is_some_and(|tag| !tag.as_bytes().starts_with(b"W/"));
+    !(response.contains_key(CONTENT_ENCODING) && has_member(response, VARY, "accept-encoding"))
+        || [IF_RANGE, IF_MATCH].iter().any(|name| request.get(name).is_some_and(|tag| Some(tag) == response.get(ETAG)))
+        || (is_strong && has_member(response, ACCEPT_RANGES, "bytes"))
 }
 
 /// RFC 9110 §13.1.5: a range is served only from the very copy that the client has part of.
@@ -56,6 +71,11 @@ pub fn trim_for_not_modified(response: &mut HeaderMap) {
 /// An entity tag as weak comparison sees it (RFC 9110 §8.8.3.2).
 pub(super) fn opaque(tag: &[u8]) -> &[u8] {
     tag.strip_prefix(b"W/").unwrap_or(tag)
+}
+
+/// Some origins leave the quotes out.
+pub(super) fn split_closing_quote(tag: &[u8]) -> (&[u8], &[u8]) {
+    tag.split_at(tag.len() - usize::from(tag.ends_with(b"\"")))
 }
 
 #[cfg(test)]

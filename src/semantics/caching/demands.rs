@@ -32,8 +32,10 @@ pub(crate) struct Demands {
     pub has_range: bool,
     /// The client holds a copy, and asks if it is current.
     pub has_copy: bool,
-    /// One that only the origin may judge (§4.3.2).
-    pub has_precondition: bool,
+    /// It has `If-Match`, so only a response with one of those tags will do.
+    pub expects_tag: bool,
+    /// It has `If-Unmodified-Since`, which only the origin may judge (§4.3.2).
+    pub expects_date: bool,
 }
 
 impl Demands {
@@ -47,7 +49,9 @@ impl Demands {
                 HOST | USER_AGENT | ACCEPT | ACCEPT_ENCODING | ACCEPT_LANGUAGE | REFERER => {}
                 RANGE => demands.has_range = true,
                 IF_NONE_MATCH | IF_MODIFIED_SINCE => demands.has_copy = true,
-                IF_MATCH | IF_UNMODIFIED_SINCE => demands.has_precondition = true,
+                IF_MATCH => demands.expects_tag = true,
+                // RFC 9110 §13.1.4
+                IF_UNMODIFIED_SINCE => demands.expects_date = !headers.contains_key(IF_MATCH),
                 CACHE_CONTROL => members(headers, CACHE_CONTROL).for_each(|directive| demands.apply(directive)),
                 // RFC 9111 §5.4
                 PRAGMA if !headers.contains_key(CACHE_CONTROL) => {

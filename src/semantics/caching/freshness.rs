@@ -4,6 +4,7 @@ use bytes::{Buf, BufMut};
 use http::HeaderMap;
 use http::header::{AGE, DATE, EXPIRES, LAST_MODIFIED};
 
+use super::audience::Audience;
 use super::demands::Demands;
 use crate::semantics::fields::directives::Directives;
 use crate::semantics::fields::{cap_seconds, date, delta_seconds, members};
@@ -26,13 +27,9 @@ pub(crate) struct Freshness {
     /// The origin forbids any use of it once stale.
     pub never_stale: bool,
     pub immutable: bool,
-    /// The origin allows its use for requests with credentials (RFC 9111 §3.5).
-    pub shareable: bool,
     pub has_validator: bool,
     /// It was stale already when it was asked for, so no fetch of it can serve a waiter.
     pub stale_on_arrival: bool,
-    /// The origin has not said that it may be shared. It was made for an anonymous request, and serves only those.
-    pub anonymous_only: bool,
     /// It was made for an anonymous request, on a route where that may stand in for an origin that is away.
     pub kept_for_outages: bool,
     /// It would have been fresh on arrival, but its route checks each use. It is not kept on disk.
@@ -105,7 +102,8 @@ impl Freshness {
         Self { lifetime, never_stale: true, stale_on_arrival: self.stale_on_arrival || lifetime == 0, ..self }
     }
 
-    pub fn encode(&self, out: &mut Vec<u8>) {
+    /// Two of the flags on disk are those of the `audience`.
+    pub fn encode(&self, audience: Audience, out: &mut Vec<u8>) {
         out.put_i64(self.born.0);
         [self.lifetime, self.stale_while_revalidate, self.stale_if_error]
             .into_iter()
@@ -113,10 +111,10 @@ impl Freshness {
         let flags = [
             self.never_stale,
             self.immutable,
-            self.shareable,
+            !audience.is_within(Audience::WITHOUT_AUTHORIZATION),
             self.has_validator,
             self.stale_on_arrival,
-            self.anonymous_only,
+            audience.is_within(Audience::ANONYMOUS),
             // It has been checked for identity.
             true,
             self.kept_for_outages,
@@ -126,7 +124,7 @@ impl Freshness {
 
     /// Also returns whether the copy was checked for whom it was made. If not, it may be one person's answer, kept on a
     /// guess or a validator.
-    pub fn decode(input: &mut &[u8]) -> Option<(Self, bool)> {
+    pub fn decode(input: &mut &[u8]) -> Option<(Self, Audience, bool)> {
         let mut fields = input.split_off(..21)?;
         let (born, [lifetime, stale_while_revalidate, stale_if_error]) =
             (Timestamp(fields.get_i64()), [(); 3].map(|()| fields.get_u32()));
@@ -147,25 +145,24 @@ impl Freshness {
             stale_if_error,
             never_stale,
             immutable,
-            shareable,
             has_validator,
             stale_on_arrival,
-            anonymous_only,
             kept_for_outages,
             lifetime_waived: false,
         };
-        Some((freshness, is_checked))
+        let audience = Audience::EVERYONE.narrowed_if(!shareable, Audience::WITHOUT_AUTHORIZATION);
+        Some((freshness, audience.narrowed_if(anonymous_only, Audience::ANONYMOUS), is_checked))
     }
 
     /// For a copy that may have been made for anyone. Unless the origin or a rule gave it a lifetime, neither
     /// a guess nor a 304 can make it servable: only a full answer replaces it.
-    pub fn of_unknown_identity(self, headers: &HeaderMap) -> Self {
+    pub fn of_unknown_identity(self, audience: Audience, headers: &HeaderMap) -> (Self, Audience) {
         let timing = Timing { sent: self.born, received: self.born };
         let stated = |surrogate| shared_lifetime(headers, &Directives::of(headers, surrogate), timing);
-        if self.anonymous_only || stated(false).is_some() || stated(true) == Some(self.lifetime) {
-            return self;
+        if audience.is_within(Audience::ANONYMOUS) || stated(false).is_some() || stated(true) == Some(self.lifetime) {
+            return (self, audience);
         }
-        Self { born: self.born, never_stale: true, anonymous_only: true, ..Self::default() }
+        (Self { born: self.born, never_stale: true, ..Self::default() }, audience.narrowed(Audience::ANONYMOUS))
     }
 
     fn is_checked_for(&self, demands: &Demands) -> bool {

@@ -1,11 +1,12 @@
 //! Which stored responses may be sent in another coding, in which, and what that does to their fields (RFC 9110 §7.7).
 
 use http::header::{
-    ACCEPT_RANGES, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, ETAG, Entry, IF_MATCH, IF_NONE_MATCH, VARY,
+    ACCEPT_RANGES, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, ETAG, Entry, IF_MATCH, IF_NONE_MATCH, IF_RANGE,
+    VARY,
 };
 use http::{HeaderMap, HeaderValue, StatusCode};
 
-use super::conditional::opaque;
+use super::conditional::{is_expected, opaque, split_closing_quote};
 use super::vary::Variant;
 use crate::semantics::fields::media::is_compressible;
 use crate::semantics::fields::offer::{Coding, Offer};
@@ -41,10 +42,11 @@ pub fn is_negotiable(stored: Coding, length: Option<u64>) -> bool {
     length.is_none_or(|length| length <= LARGEST && (length >= SMALLEST || stored != Coding::Identity))
 }
 
-/// The coding to send. Ranges count the origin's own bytes or the decoded ones, which no other compressor could change.
+/// The coding to send. Ranges count the origin's own bytes or the decoded ones, unless the client names another copy.
 pub fn wanted(offer: Offer, stored: Coding, length: Option<u64>, is_ranged: bool) -> Option<Coding> {
     match length {
         Some(length) if length > LARGEST => None,
+        _ if offer.named.is_some() && is_negotiable(stored, length) => offer.named,
         _ if is_ranged => [stored, Coding::Identity].into_iter().find(|&coding| offer.accepts(coding)),
         _ if !is_negotiable(stored, length) => Some(stored).filter(|&stored| offer.accepts(stored)),
         _ => offer.best(stored),
@@ -83,11 +85,25 @@ pub fn relabel(response: &mut HeaderMap, coding: Coding) {
     }
 }
 
-/// Gives a write's conditions the origin's own tags, or one made after reading a copy would always fail.
-pub fn restore_tags(request: &mut HeaderMap) {
-    for name in [IF_MATCH, IF_NONE_MATCH] {
+/// The coding of the copy that a request's `If-Range` or `If-Match` names, if its tag is one of ours.
+pub fn named(request: &HeaderMap) -> Option<Coding> {
+    let mut tags = members(request, IF_RANGE).chain(members(request, IF_MATCH));
+    tags.find_map(origins_tag).map(|(_, coding)| coding)
+}
+
+/// Whether the request's `If-Match` holds for a stored response, by its own tag or that of a copy.
+pub fn is_expected_in_any_coding(request: &HeaderMap, stored: &HeaderMap) -> bool {
+    let own = stored.get(ETAG).map(HeaderValue::as_bytes);
+    let of_copies = own.into_iter().flat_map(|own| Coding::ALL.map(|coding| tag_for(own, coding)));
+    is_expected(request, own) || { of_copies }.any(|tag| is_expected(request, Some(&tag)))
+}
+
+/// Gives a request's preconditions the origin's own tags, or one made after reading a copy would always fail.
+pub fn restore_tags(request: &mut HeaderMap, is_write: bool) {
+    for name in [IF_MATCH].into_iter().chain(is_write.then_some(IF_NONE_MATCH)) {
         if members(request, &name).any(|tag| origins_tag(tag).is_some()) {
-            let tags: Vec<_> = members(request, &name).map(|tag| origins_tag(tag).unwrap_or(tag.into())).collect();
+            let restored = |tag| origins_tag(tag).map_or(tag.into(), |(own, _)| own);
+            let tags: Vec<_> = members(request, &name).map(restored).collect();
             request.insert(name, value(tags.join(&b", "[..])));
         }
     }
@@ -99,13 +115,8 @@ fn tag_for(own: &[u8], coding: Coding) -> Vec<u8> {
     [start, TAG_MARK.as_bytes(), coding.name().as_bytes(), quote].concat()
 }
 
-fn origins_tag(tag: &[u8]) -> Option<Vec<u8>> {
+fn origins_tag(tag: &[u8]) -> Option<(Vec<u8>, Coding)> {
     let (start, quote) = split_closing_quote(tag);
     let unmarked = |coding: Coding| start.strip_suffix(coding.name().as_bytes())?.strip_suffix(TAG_MARK.as_bytes());
-    Coding::ALL.into_iter().find_map(unmarked).map(|start| [start, quote].concat())
-}
-
-/// Some origins leave the quotes out.
-fn split_closing_quote(tag: &[u8]) -> (&[u8], &[u8]) {
-    tag.split_at(tag.len() - usize::from(tag.ends_with(b"\"")))
+    Coding::ALL.into_iter().find_map(|coding| Some(([unmarked(coding)?, quote].concat(), coding)))
 }

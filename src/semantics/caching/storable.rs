@@ -3,6 +3,7 @@
 use http::header::{AGE, CACHE_CONTROL, ETAG, EXPIRES, LAST_MODIFIED, PRAGMA, SET_COOKIE, TRAILER, VARY};
 use http::{HeaderMap, HeaderName, StatusCode};
 
+use super::audience::Audience;
 use super::demands::Demands;
 use super::freshness::{Freshness, Timing, birth, explicit_lifetime, heuristic_lifetime, shared_lifetime};
 use super::not_stored::NotStored;
@@ -28,6 +29,7 @@ pub struct Exchange<'a> {
 #[derive(Debug)]
 pub struct Storable {
     pub freshness: Freshness,
+    pub(super) audience: Audience,
     pub variant: Variant,
     /// The origin gave the lifetime; it is not a guess.
     pub explicit: bool,
@@ -36,6 +38,14 @@ pub struct Storable {
 }
 
 impl Storable {
+    pub fn audience(&self) -> Audience {
+        self.audience
+    }
+
+    pub fn narrow_audience(&mut self, to: Audience) {
+        self.audience = self.audience.narrowed(to);
+    }
+
     pub fn withholds(&self, name: &HeaderName) -> bool {
         name == AGE || self.withheld.contains(name)
     }
@@ -102,7 +112,7 @@ fn assess_under(directives: Directives, exchange: &Exchange<'_>, rules: &Rules) 
     // Rules prolong only what is anonymous. A personal answer that the origin does not share is judged as an
     // anonymous one would be, so that it is refused for its cookie only if that is the sole reason.
     let may_prolong = !(sets_cookie || (demands.is_personal() && is_shared));
-    let freshness = freshness(exchange, rules, &directives, media, may_prolong);
+    let (freshness, audience) = terms(exchange, rules, &directives, media, may_prolong);
     let freshness = match signed_url::seconds_left(status, response, timing.received) {
         _ if has_no_lifetime => freshness.limited(0, timing.received),
         Some(left) => freshness.within_signature(left, timing.received),
@@ -120,7 +130,7 @@ fn assess_under(directives: Directives, exchange: &Exchange<'_>, rules: &Rules) 
     if sets_cookie && rules.cookies != CookieRule::Store {
         withheld.extend(COOKIE_FIELDS);
     }
-    Ok(Storable { freshness, variant, explicit: explicit.is_some(), withheld })
+    Ok(Storable { freshness, audience, variant, explicit: explicit.is_some(), withheld })
 }
 
 /// A form's token, for one, is useless without the cookie that came with it.
@@ -129,13 +139,14 @@ fn may_depend_on_its_cookie(response: &HeaderMap, directives: &Directives, media
     has_member(response, VARY, "cookie") || (media == Media::Page && !is_for_shared_caches)
 }
 
-fn freshness(
+/// For how long it may be used, and for whom.
+fn terms(
     exchange: &Exchange<'_>,
     rules: &Rules,
     directives: &Directives,
     media: Media,
     may_prolong: bool,
-) -> Freshness {
+) -> (Freshness, Audience) {
     let (&Exchange { status, response, timing, .. }, lifetimes) = (exchange, &rules.lifetimes);
     let (explicit, shared) =
         (explicit_lifetime(response, directives, timing), shared_lifetime(response, directives, timing));
@@ -169,7 +180,10 @@ fn freshness(
     let stale_while_revalidate = directives.stale_while_revalidate.max(by_rule(lifetimes.stale_while_revalidate));
     let stale_if_error = directives.stale_if_error.max(by_rule(lifetimes.stale_on_error));
     let has_stale_use = stale_while_revalidate.or(stale_if_error).is_some();
-    Freshness {
+    let audience = Audience::EVERYONE
+        .narrowed_if(!directives.allows_credentials(), Audience::WITHOUT_AUTHORIZATION)
+        .narrowed_if(shared.is_none() || shared < imposed, Audience::ANONYMOUS);
+    let freshness = Freshness {
         born,
         stale_on_arrival: is_imposed_zero || born.plus_seconds(lifetime.into()) <= timing.sent,
         lifetime,
@@ -183,22 +197,16 @@ fn freshness(
             // directive mean the latter, which §4.2.4 counts as explicit permission.
             || (!has_stale_use && (lifetime == 0 || directives.s_maxage.is_some())),
         immutable: directives.immutable,
-        anonymous_only: shared.is_none() || shared < imposed,
         kept_for_outages: false,
         lifetime_waived: false,
-        shareable: directives.allows_credentials(),
         has_validator: status == StatusCode::OK
             && (response.contains_key(ETAG) || response.contains_key(LAST_MODIFIED)),
-    }
+    };
+    (freshness, audience)
 }
 
 pub fn is_event_stream(response: &HeaderMap) -> bool {
     Media::of(response) == Media::EventStream
-}
-
-/// The errors for which a stale answer may stand in (RFC 5861 §4).
-pub fn is_outage(status: StatusCode) -> bool {
-    matches!(status.as_u16(), 500 | 502 | 503 | 504)
 }
 
 /// RFC 9110 §15.1

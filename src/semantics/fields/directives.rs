@@ -8,7 +8,7 @@ use sfv::{BareItem, Dictionary, ListEntry, Parser};
 use super::{cap_seconds, delta_seconds, joined, lower_case, members, split_at, split_list, unquote};
 
 pub const SURROGATE_CONTROL: HeaderName = HeaderName::from_static("surrogate-control");
-const CDN_CACHE_CONTROL: HeaderName = HeaderName::from_static("cdn-cache-control");
+pub const CDN_CACHE_CONTROL: HeaderName = HeaderName::from_static("cdn-cache-control");
 
 #[derive(Debug, Default)]
 pub struct Directives {

@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use http::header::{COOKIE, SET_COOKIE};
+use http::header::{AUTHORIZATION, COOKIE, FORWARDED, FROM, REFERER, SET_COOKIE};
 use http::{HeaderMap, HeaderName};
 
 use super::{lower_case, split_at};
@@ -28,6 +28,15 @@ pub fn is_token_field(name: &HeaderName) -> bool {
     let is_harmless = name.starts_with("sec-") || name.ends_with("-agent") || name.ends_with("-type");
     !is_harmless
         && (name.split(['-', '_']).any(is_telling) || FIELD_ENDINGS.iter().any(|ending| name.ends_with(ending)))
+}
+
+/// Whether a field may tell who is asking, from where, or as part of what. It errs towards yes.
+pub fn may_identify(name: &HeaderName) -> bool {
+    let is_telling = |word| matches!(word, "ip" | "for" | "addr" | "address" | "id" | "ray" | "trace");
+    matches!(*name, COOKIE | AUTHORIZATION | REFERER | FROM | FORWARDED)
+        || matches!(name.as_str(), "traceparent" | "tracestate" | "baggage")
+        || name.as_str().split(['-', '_']).any(is_telling)
+        || is_token_field(name)
 }
 
 /// Each `name=value` that a request carries.

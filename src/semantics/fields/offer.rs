@@ -38,9 +38,13 @@ impl Coding {
     }
 }
 
-/// The weight of each coding, in thousandths.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Offer([u16; 4]);
+pub struct Offer {
+    /// Of each coding, in thousandths.
+    weights: [u16; 4],
+    /// One that it accepts, and in which it holds a copy that it means to go on with.
+    pub named: Option<Coding>,
+}
 
 /// Identity is acceptable unless it is refused, but anything that is asked for is better.
 const UNNAMED: [u16; 4] = [0, 0, 0, 1];
@@ -50,16 +54,21 @@ impl Offer {
     pub fn of(request: &HeaderMap) -> Self {
         let mut lines = request.get_all(ACCEPT_ENCODING).into_iter();
         // What browsers send is known by sight, since every hit comes this way.
-        match (lines.next().map(|line| line.as_bytes()), lines.next()) {
-            (None, _) => Self(UNNAMED),
-            (Some(b"gzip, deflate, br, zstd"), None) => Self([1000, 1000, 1000, 1]),
-            (Some(b"gzip, deflate, br"), None) => Self([0, 1000, 1000, 1]),
-            (Some(b"gzip, deflate" | b"gzip"), None) => Self([0, 0, 1000, 1]),
+        let weights = match (lines.next().map(|line| line.as_bytes()), lines.next()) {
+            (None, _) => UNNAMED,
+            (Some(b"gzip, deflate, br, zstd"), None) => [1000, 1000, 1000, 1],
+            (Some(b"gzip, deflate, br"), None) => [0, 1000, 1000, 1],
+            (Some(b"gzip, deflate" | b"gzip"), None) => [0, 0, 1000, 1],
             _ => Self::parse(request),
-        }
+        };
+        Self { weights, named: None }
     }
 
-    fn parse(request: &HeaderMap) -> Self {
+    pub fn naming(self, coding: Option<Coding>) -> Self {
+        Self { named: coding.filter(|&coding| self.accepts(coding)), ..self }
+    }
+
+    fn parse(request: &HeaderMap) -> [u16; 4] {
         let (mut named, mut others) = ([None::<u16>; 4], None);
         for (name, weight) in members(request, ACCEPT_ENCODING).map(weighted) {
             match Coding::named(name) {
@@ -73,18 +82,18 @@ impl Offer {
         }
         // Those who send `*` seldom have the newer decoders.
         let unnamed = others.map_or(UNNAMED, |weight| [weight.min(1), weight.min(1), weight, weight]);
-        Self(std::array::from_fn(|at| named[at].unwrap_or(unnamed[at])))
+        std::array::from_fn(|at| named[at].unwrap_or(unnamed[at]))
     }
 
     pub fn accepts(self, coding: Coding) -> bool {
-        self.0[coding as usize] > 0
+        self.weights[coding as usize] > 0
     }
 
     /// The coding that the client likes best. Among equals, compressing once more would gain too little.
     pub fn best(self, stored: Coding) -> Option<Coding> {
-        let top = self.0.into_iter().max().filter(|&top| top > 0)?;
+        let top = self.weights.into_iter().max().filter(|&top| top > 0)?;
         let as_it_is = (stored != Coding::Identity).then_some(stored);
-        as_it_is.into_iter().chain(Coding::ALL).find(|&coding| self.0[coding as usize] == top)
+        as_it_is.into_iter().chain(Coding::ALL).find(|&coding| self.weights[coding as usize] == top)
     }
 }
 
@@ -112,7 +121,7 @@ mod tests {
             ("*;q=0", Identity, None),
         ] {
             let request = fields(&format!("accept-encoding: {offer}"));
-            assert_eq!(Offer::of(&request), Offer::parse(&request), "{offer}");
+            assert_eq!(Offer::of(&request).weights, Offer::parse(&request), "{offer}");
             assert_eq!(Offer::of(&request).best(stored), best, "{offer}");
         }
     }

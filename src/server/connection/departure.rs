@@ -22,7 +22,8 @@ const SILENCE: Duration = Duration::from_secs(2);
 /// How far the answer has got.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(in crate::server) enum Stage {
-    /// Nothing is to be given up: there is no request, or a write whose outcome the store must learn, or a tunnel.
+    /// Nothing is to be given up: there is no request, or a tunnel, or a write that has yet to be sent or whose
+    /// outcome the store must learn.
     Unwatched,
     BeforeHead,
     ChunkedBody,

@@ -252,7 +252,7 @@ async fn supervise<C: Future<Output = hyper::Result<()>>>(
 
 /// Answers outside hyper, on a connection that has no request to answer.
 pub(super) async fn refuse(mut stream: impl Duplex, failure: &Failure) {
-    let (head, body) = Reply::failure(failure, None).response.into_parts();
+    let (head, body) = Reply::failure(failure).response.into_parts();
     let body = body.collect().await.unwrap_or_default().to_bytes();
     let mut answer =
         format!("HTTP/1.1 {}\r\nconnection: close\r\ncontent-length: {}\r\n", head.status, body.len()).into_bytes();

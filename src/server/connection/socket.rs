@@ -86,6 +86,8 @@ impl Socket {
         {
             return Poll::Ready(Err(error));
         }
+        let is_cancellable = || self.interim.as_ref().is_some_and(|interim| interim.is_cancellable());
+        let stage = if stage == Stage::Unwatched && is_cancellable() { Stage::BeforeHead } else { stage };
         if stage == Stage::Unwatched {
             self.departure = Departure::default();
         } else if let Poll::Ready(probe) = self.departure.poll(tcp, stage, self.activity.progress(), cx) {

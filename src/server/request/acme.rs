@@ -5,12 +5,10 @@ use http::{Method, Request, Response, StatusCode, Version, response};
 use hyper::body::Incoming;
 
 use crate::access::{Network, is_loopback};
-use crate::proxy::{Body, Reply, Report};
-use crate::semantics::cache_status::CacheStatus;
+use crate::proxy::{Body, Reason, Reply};
 use crate::semantics::fields::{X_FORWARDED_PROTO, lower_case, members};
 use crate::semantics::target::{Scheme, Url};
 use crate::server::session::Session;
-use crate::telemetry::Outcome;
 
 const CHALLENGES: &str = "/.well-known/acme-challenge/";
 
@@ -18,7 +16,7 @@ const CHALLENGES: &str = "/.well-known/acme-challenge/";
 pub(super) fn challenge(session: &Session, request: &Request<Incoming>) -> Option<Reply> {
     let answer = session.generation.acme.challenge_answer(request.uri().path().strip_prefix(CHALLENGES)?)?;
     let head = Response::builder().header(CONTENT_TYPE, "application/octet-stream").header(CACHE_CONTROL, "no-store");
-    local(head, Body::Text(answer.into()), "acme-challenge", url_of(request))
+    local(head, Body::Text(answer.into()), Reason::AcmeChallenge, url_of(request))
 }
 
 pub(super) fn redirect(session: &Session, request: &Request<Incoming>) -> Option<Reply> {
@@ -41,7 +39,12 @@ pub(super) fn redirect(session: &Session, request: &Request<Incoming>) -> Option
         Method::GET | Method::HEAD => StatusCode::MOVED_PERMANENTLY,
         _ => StatusCode::PERMANENT_REDIRECT,
     };
-    local(Response::builder().status(status).header(LOCATION, location.as_str()), Body::EMPTY, "to-https", Some(url))
+    local(
+        Response::builder().status(status).header(LOCATION, location.as_str()),
+        Body::EMPTY,
+        Reason::ToHttps,
+        Some(url),
+    )
 }
 
 /// By a trusted proxy that has taken the TLS off, or by `tenure warm`.
@@ -60,9 +63,8 @@ fn url_of(request: &Request<Incoming>) -> Option<Url> {
     Url::new(Scheme::Http, authority, request.uri().path_and_query()?.as_str())
 }
 
-fn local(head: response::Builder, body: Body, detail: &'static str, url: Option<Url>) -> Option<Reply> {
-    let (mut response, detail) = (head.body(body).ok()?, Some(detail));
-    CacheStatus { detail, ..CacheStatus::default() }.append_to(response.headers_mut());
-    let report = Report { outcome: Outcome::Local, url, detail, failed: None, cost: None, size: None, lifetime: None };
-    Some(Reply { response, report, tunnel: None })
+fn local(head: response::Builder, body: Body, reason: Reason, url: Option<Url>) -> Option<Reply> {
+    let mut reply = Reply::local(head.body(body).ok()?, reason);
+    reply.report.url = url;
+    Some(reply)
 }

@@ -101,7 +101,7 @@ fn count_tunnel(reply: Reply, record: &mut Record) -> Reply {
     if reply.tunnel.is_some() && activity.multiplexed {
         match shared.limits.admit(client.address) {
             Ok(permit) => record.permit = Some(permit),
-            Err(failure) => return Reply::failure(&failure, None),
+            Err(failure) => return Reply::failure(&failure),
         }
     }
     reply
@@ -117,7 +117,7 @@ fn admit(call: Call) -> Replying {
     }
     if let Err(why) = generation.clients.check(client.address) {
         let failure = Cause::ClientDenied.because(format_args!("this proxy does not serve {}: {why}", client.address));
-        return Reply::failure(&failure, None).at_once();
+        return Reply::failure(&failure).at_once();
     }
     if has_acme && let Some(reply) = acme::redirect(&call.session, &call.request) {
         return reply.at_once();
@@ -132,10 +132,9 @@ fn admit(call: Call) -> Replying {
     }
     Either::Right(Box::pin(async move {
         match &call.session.generation.users {
-            Some(users) if !users.authenticate(call.request.headers()).await => Reply::failure(
-                &Cause::CredentialsNeeded.because("this proxy needs a valid user name and password"),
-                None,
-            ),
+            Some(users) if !users.authenticate(call.request.headers()).await => {
+                Reply::failure(&Cause::CredentialsNeeded.because("this proxy needs a valid user name and password"))
+            }
             _ => handle(call).await,
         }
     }))

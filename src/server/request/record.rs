@@ -13,7 +13,7 @@ use http::header::USER_AGENT;
 use http::{HeaderValue, Method, Request, StatusCode, Uri, Version};
 use hyper::body::{Frame, SizeHint};
 
-use crate::proxy::{Body, Report, Services};
+use crate::proxy::{Body, Reason, Report, Services};
 use crate::server::connection::limits::Permit;
 use crate::server::connection::streams;
 use crate::server::session::Session;
@@ -45,15 +45,7 @@ impl Record {
             session,
             arrived,
             status: CLIENT_LEFT,
-            report: Report {
-                outcome: Outcome::Error,
-                url: None,
-                detail: Some("client-left"),
-                failed: None,
-                cost: None,
-                size: None,
-                lifetime: None,
-            },
+            report: Report::new(Outcome::Error, Some(Reason::ClientLeft)),
             bytes: 0,
             permit: None,
         }
@@ -69,7 +61,7 @@ impl Record {
 
     pub fn answered(&mut self, status: StatusCode, report: Report) {
         // An origin's failure has been counted once, however many requests it failed.
-        if let Some(cause) = report.failed.filter(|cause| !cause.is_origins()) {
+        if let Some(cause) = report.failed().filter(|cause| !cause.is_origins()) {
             self.session.shared.services.metrics.failure(cause);
         }
         (self.status, self.report) = (status.as_u16(), report);
@@ -107,8 +99,8 @@ impl Drop for Record {
             took,
             cost: self.report.cost,
             size: self.report.size,
-            lifetime: self.report.lifetime,
-            detail: self.report.detail,
+            lifetime: self.report.lifetime(),
+            detail: self.report.reason.map(Reason::label),
             agent: agent.as_ref().map(HeaderValue::as_bytes),
         });
     }
@@ -153,7 +145,7 @@ impl hyper::body::Body for Recorded {
                 record.bytes += frame.data_ref().map_or(0, |data| data.len() as u64);
             }
             (Some(Err(failure)), Some(record)) => {
-                record.report.detail = Some(failure.cause.label());
+                record.report.reason = Some(Reason::Failed(failure.cause));
                 this.failure = Some(failure.clone());
                 cx.waker().wake_by_ref();
                 return Poll::Pending;

@@ -101,6 +101,10 @@ pub(crate) struct Reader {
 }
 
 impl Reader {
+    pub(super) fn of(block: Bytes) -> Self {
+        Self { position: 0, end: Some(block.len() as u64), source: Source::Small(block), reading: None }
+    }
+
     /// For a body that is held in parts. It fails unless it is given a [`supply`](Self::supply).
     pub fn unsupplied(length: u64) -> Self {
         Self { source: Source::Supplied(None), position: 0, end: Some(length), reading: None }

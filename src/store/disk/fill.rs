@@ -28,7 +28,7 @@ pub(in crate::store) struct DiskFill {
 impl Disk {
     pub fn disk_fill(&self, length: Option<u64>) -> Result<DiskFill, NotStored> {
         match length {
-            Some(length) if !self.could_hold(length) => Err(NotStored::TooLarge),
+            Some(length) if length > self.max_object() => Err(NotStored::TooLarge),
             _ if self.state.is_backing_off() => Err(NotStored::Disk),
             _ => Ok(DiskFill { disk: self.clone(), length, file: None, room: None }),
         }
@@ -45,7 +45,7 @@ impl DiskFill {
         let written = self.file.as_ref().map_or(0, |file| file.body.length());
         let adding = blocks.iter().map(|block| block.len() as u64).sum::<u64>();
         let needed = self.length.unwrap_or(written + adding);
-        if !self.disk.could_hold(needed) {
+        if needed > self.disk.max_object() {
             return Err(NotStored::TooLarge);
         }
         self.reserve(needed, policy_object).await?;

@@ -152,8 +152,8 @@ impl Disk {
         self.state.index.lock().usage()
     }
 
-    pub fn could_hold(&self, length: u64) -> bool {
-        length <= self.state.max_object
+    pub fn max_object(&self) -> u64 {
+        self.state.max_object
     }
 
     pub fn may_hold(&self, key: &str) -> bool {
@@ -171,7 +171,7 @@ impl Disk {
     pub fn store(&self, object: Arc<Object>, replaced: Option<&Object>) {
         replaced.into_iter().for_each(|replaced| self.forget(replaced));
         let state = &self.state;
-        if self.could_hold(object.arrived())
+        if object.arrived() <= self.max_object()
             && !state.is_backing_off()
             && state.queued_bytes.load(SeqCst) <= state.most_queued_bytes
         {

@@ -19,7 +19,7 @@ use futures_util::FutureExt;
 
 use self::pending::FetchOutcome;
 use self::permit::FillPermit;
-use super::body::block::{BLOCK, footprint};
+use super::body::block::{BLOCK, Buffer, footprint};
 use super::body::growing::{Growing, footprint_so_far};
 use super::body::{Content, Reader};
 use super::budget::Charge;
@@ -103,6 +103,28 @@ impl Fill {
         ))
     }
 
+    /// Stores a `body` that has all come, in one step. Gives the description back if it needs a fill after all.
+    pub fn at_once(
+        permit: &mut FillPermit,
+        description: Description,
+        body: &[u8],
+        took: Duration,
+    ) -> Result<Reader, Description> {
+        permit.unpin();
+        let (store, key, length) = (&permit.store, &permit.pending.key, body.len() as u64);
+        let head_bytes = description.bytes(key);
+        let bytes = head_bytes + footprint(length);
+        let fits = length <= BLOCK.min(store.max_object) && !permit.pending.is_void_for(&description);
+        let reserve = || store.memory.reserve(bytes, &store.policy_input.of(key, &description, bytes, took)).ok();
+        let Some(mut room) = fits.then(reserve).flatten() else { return Err(description) };
+        let block = Buffer::copy_of(body).freeze(&mut room);
+        let object = Object::new(key, permit.pending.serial, description, Content::Small(block.clone()), took);
+        if let Some(stored) = permit.commit(object, room) {
+            permit.publish(FetchOutcome::Shared(stored));
+        }
+        Ok(Reader::of(block))
+    }
+
     /// The body is stored only if it has this digest.
     pub fn expect_digest(&mut self, digest: Option<NamedDigest>) {
         self.digest = digest.map(Box::new);
@@ -178,7 +200,7 @@ impl Fill {
         let Object { key, serial, description, .. } = &*self.object;
         let object = Object::new(key, *serial, description.clone(), content, took);
         match std::mem::replace(&mut self.destination, Destination::Nowhere) {
-            Destination::Memory => self.permit.commit(object, self.credit.split(description.bytes(key))),
+            Destination::Memory => drop(self.permit.commit(object, self.credit.split(description.bytes(key)))),
             Destination::Disk(disk_fill) => self.permit.commit_to_disk(object, self.written, *disk_fill).await,
             Destination::Nowhere => _ = self.permit.settle(took),
         }
@@ -257,7 +279,8 @@ impl Fill {
         ControlFlow::Continue(())
     }
 
-    fn abandon(&mut self, not_stored: NotStored) {
+    /// From here on it is only relayed.
+    pub fn abandon(&mut self, not_stored: NotStored) {
         self.destination = Destination::Nowhere;
         self.permit.mark_hit_for_pass(not_stored);
         self.permit.discard_stale();

@@ -10,12 +10,11 @@ use std::time::Duration;
 
 use dashmap::DashMap;
 use dashmap::mapref::entry::Entry;
-use http::StatusCode;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 use tokio::sync::SetOnce;
 
-use crate::semantics::Demands;
+use crate::semantics::{Demands, Outage};
 use crate::store::object::{Description, Object};
 use crate::store::purge::target::Target;
 use crate::support::failure::Failure;
@@ -34,7 +33,7 @@ pub(crate) enum FetchOutcome {
     /// An answer for the asker alone.
     Unshared,
     /// The origin answered that it is in trouble.
-    Outage(StatusCode),
+    Outage(Outage),
     Failed(Failure),
 }
 

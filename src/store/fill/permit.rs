@@ -100,7 +100,17 @@ impl FillPermit {
         }
     }
 
-    /// Has the next requests for this URL go to the origin without waiting for each other.
+    /// The origin may have something else now. The stored response is kept for what a stale one may do.
+    pub fn expire_stale(&mut self) {
+        if let Some(stale) = self.stale.take() {
+            let mut residents = self.store.memory.lock();
+            let description = stale.description.expired(self.store.clock.timestamp());
+            self.store.disk.iter().for_each(|disk| disk.redescribe(&stale, description.clone()));
+            residents.replace(stale.handle, |current| current.with_description(description));
+        }
+    }
+
+    /// Hit-for-pass: has the next requests for this URL go to the origin without waiting for each other.
     pub fn mark_hit_for_pass(&self, not_stored: NotStored) {
         if not_stored.is_lasting() {
             self.store.hit_for_pass.insert(self.mark, self.store.clock.uptime());
@@ -150,24 +160,25 @@ impl FillPermit {
     }
 
     /// Stores a complete object, unless it was purged on its way. `room` is for all but its body.
-    pub(in crate::store) fn commit(&self, object: Object, room: Charge) {
+    pub(in crate::store) fn commit(&self, object: Object, room: Charge) -> Option<Arc<Object>> {
         let Store { memory, disk, policy_input, hit_for_pass, .. } = &*self.store;
         let policy_object = policy_input.of(&object.key, &object.description, object.bytes(), object.fetch_time());
         let mut residents = memory.lock();
         let followers = self.settle(object.fetch_time());
         if self.pending.is_void_for(&object.description) {
-            return;
+            return None;
         }
         hit_for_pass.remove(self.mark);
         // A changed object would have been fetched under any policy.
         if self.stale.is_none() {
             residents.observe(&object, object.arrived());
         }
-        let Some(stored) = residents.insert(object, room, &policy_object, self.stale.as_deref()) else { return };
+        let stored = residents.insert(object, room, &policy_object, self.stale.as_deref())?;
         stored.handle.into_iter().cycle().take(followers as usize).for_each(|handle| residents.hit(handle));
         if let Some(disk) = disk {
-            disk.store(stored, self.stale.as_deref());
+            disk.store(stored.clone(), self.stale.as_deref());
         }
+        Some(stored)
     }
 
     /// The same, for an object whose body has been written to `disk_fill`.

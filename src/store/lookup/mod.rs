@@ -45,6 +45,8 @@ pub(crate) enum Lookup {
         permit: FillPermit,
         other_variants: bool,
     },
+    /// The request wants only what is stored (RFC 9111 §5.2.1.7).
+    NotCached,
 }
 
 impl Store {
@@ -62,13 +64,15 @@ impl Store {
     ) -> Lookup {
         // A fetch stores its object before it leaves this table, so one of the two is always seen.
         let entry = self.pending_fetches.entry(query.key);
-        let mut stale = match self.find(query).or_else(|| disk_copy?.unless_purged()) {
+        let (found, sibling) = self.memory.index.find(query.key, |variants| {
+            let sibling = variants.iter().find(|object| !object.description.variant.suits_all());
+            (variants.iter().find(|object| query.can_have(object)).cloned(), sibling.cloned())
+        });
+        let mut stale = match found.or_else(|| disk_copy?.unless_purged()) {
             Some(object) if query.finds_fresh(&object) => return Lookup::Fresh(object),
+            _ if query.demands.only_if_cached => return Lookup::NotCached,
             other => other,
         };
-        let sibling = self.memory.index.find(query.key, |variants| {
-            variants.iter().find(|object| !object.description.variant.suits_all()).cloned()
-        });
         let mark = self.hit_for_pass.mark(query.key, query.demands);
         // Where members get an answer of their own, the public copy is none of their business once it is stale.
         let hit_for_pass =

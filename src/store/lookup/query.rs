@@ -38,10 +38,12 @@ impl Query<'_> {
     }
 
     fn may_see(&self, description: &Description) -> bool {
-        (self.loopback_client || !description.loopback_only)
-            // What an anonymous client was told may not be what this one would be.
-            && (!self.demands.has_authorization || description.freshness.shareable)
-            && !(description.freshness.anonymous_only && self.demands.is_personal())
+        let is_expected = || {
+            !description.status.is_success()
+                || recoding::is_expected_in_any_coding(self.headers, &description.headers())
+        };
+        description.audience.admits(self.demands, self.loopback_client)
+            && (!self.demands.expects_tag || is_expected())
             && (!self.demands.has_route_key || description.variant.has_route_key())
     }
 
@@ -55,7 +57,7 @@ impl Query<'_> {
         }
     }
 
-    pub(in crate::store) fn wanted_coding(&self, object: &Object) -> Option<Coding> {
+    pub fn wanted_coding(&self, object: &Object) -> Option<Coding> {
         let stored = object.description.coding?;
         recoding::wanted(self.offer?, stored, object.length(), self.demands.has_range)
     }

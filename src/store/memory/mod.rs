@@ -223,7 +223,7 @@ impl Residents<'_> {
         });
     }
 
-    fn replace(&mut self, handle: Option<Handle>, successor: impl FnOnce(&Object) -> Object) {
+    pub fn replace(&mut self, handle: Option<Handle>, successor: impl FnOnce(&Object) -> Object) {
         let Some((handle, current)) = handle.and_then(|handle| Some((handle, self.get(handle)?))) else { return };
         let object = Arc::new(Object { handle: Some(handle), ..successor(current) });
         self.accounting.policy_state.replace(handle, object.bytes(), object.clone());

@@ -3,8 +3,9 @@
 //! A `HeaderMap` spends about a hundred bytes on each field, and its values keep a connection's
 //! whole read buffer alive.
 
-use bytes::{Buf, BufMut, Bytes};
+use bytes::{Buf, Bytes};
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use smallvec::SmallVec;
 
 /// Names that are stored as their place in this table. Any other is spelled out after `SPELLED`.
 /// It is part of the disk format.
@@ -35,14 +36,14 @@ pub(in crate::store) struct PackedHead(Box<[u8]>);
 
 impl PackedHead {
     pub fn new<'a>(fields: impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)>) -> Self {
-        let mut packed = Vec::with_capacity(512);
+        let mut packed = SmallVec::<[u8; 512]>::new();
         for (name, value) in fields {
             let place = COMMON.iter().position(|common| common == name);
-            packed.put_u8(place.map_or(SPELLED, |place| place as u8));
+            packed.push(place.map_or(SPELLED, |place| place as u8));
             let spelled = place.is_none().then(|| name.as_str().as_bytes());
             for text in spelled.into_iter().chain([value.as_bytes()]) {
-                packed.put_uint(text.len() as u64, 3);
-                packed.put_slice(text);
+                packed.extend_from_slice(&(text.len() as u32).to_be_bytes()[1..]);
+                packed.extend_from_slice(text);
             }
         }
         Self(packed[..].into())
@@ -63,6 +64,12 @@ impl PackedHead {
             fields += 1;
         }
         (fields <= MOST_FIELDS).then(|| Self(bytes.into()))
+    }
+
+    pub fn unpack(&self) -> HeaderMap {
+        let mut headers = HeaderMap::new();
+        self.unpack_into(&mut headers);
+        headers
     }
 
     pub fn unpack_into(&self, headers: &mut HeaderMap) {

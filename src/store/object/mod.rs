@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use bytes::{Buf, BufMut};
 use http::header::{CONTENT_LENGTH, ETAG, LAST_MODIFIED};
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use thin_vec::ThinVec;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -26,7 +26,7 @@ use crate::semantics::caching::recoding;
 use crate::semantics::caching::storable::Storable;
 use crate::semantics::caching::version::Version;
 use crate::semantics::fields::tags;
-use crate::semantics::{Coding, Freshness, Variant, signed_url};
+use crate::semantics::{Audience, Coding, Freshness, Variant, signed_url};
 use crate::support::clock::Timestamp;
 use crate::support::codec::{get_text, put_text};
 
@@ -51,8 +51,7 @@ pub(crate) struct Description {
     pub status: StatusCode,
     pub freshness: Freshness,
     pub variant: Variant,
-    /// It came from an address that only loopback clients may reach.
-    pub loopback_only: bool,
+    pub(super) audience: Audience,
     /// What the policy multiplies its cost by.
     pub weight: f32,
     /// The highest level of the cluster at which this node is its home. It is not kept on disk.
@@ -66,16 +65,18 @@ pub(crate) struct Description {
     /// Hashed, and sorted.
     pub(super) tags: ThinVec<u64>,
     pub(super) head: PackedHead,
+    /// What a refresh must repeat of the request that it was made from. It is not kept on disk.
+    pub(super) asked_with: Option<PackedHead>,
 }
 
 impl Description {
-    pub fn new(status: StatusCode, headers: &HeaderMap, storable: &Storable, loopback_only: bool) -> Self {
+    pub fn new(status: StatusCode, headers: &HeaderMap, storable: &Storable) -> Self {
         let shared = headers.iter().filter(|&(name, _)| name != CONTENT_LENGTH && !storable.withholds(name));
         Self {
             status,
             freshness: storable.freshness,
             variant: storable.variant.clone(),
-            loopback_only,
+            audience: storable.audience(),
             weight: 1.0,
             level: 0,
             rests_on_digest: false,
@@ -83,6 +84,7 @@ impl Description {
             coding: recoding::source(status, headers, &storable.variant),
             tags: tags::hashes(headers),
             head: PackedHead::new(shared),
+            asked_with: None,
         }
     }
 
@@ -92,7 +94,7 @@ impl Description {
             status: StatusCode::PARTIAL_CONTENT,
             freshness: Freshness { has_validator: true, never_stale: true, ..Freshness::default() },
             variant: Variant::default(),
-            loopback_only: false,
+            audience: Audience::EVERYONE,
             weight: 1.0,
             level: 0,
             rests_on_digest: false,
@@ -100,6 +102,7 @@ impl Description {
             coding: None,
             tags: [key::tag_of(key::place_of(key))].into(),
             head: PackedHead::new(fields.iter()),
+            asked_with: None,
         }
     }
 
@@ -112,6 +115,19 @@ impl Description {
         Self { outline_of: None, coding: recoding::source(self.status, &self.headers(), &self.variant), ..self }
     }
 
+    pub fn audience(&self) -> Audience {
+        self.audience
+    }
+
+    pub fn note_asked_with<'a>(&mut self, fields: impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)>) {
+        self.asked_with = Some(PackedHead::new(fields));
+    }
+
+    /// `None` if they have not been noted.
+    pub fn asked_with(&self) -> Option<HeaderMap> {
+        self.asked_with.as_ref().map(PackedHead::unpack)
+    }
+
     pub fn add_tag(&mut self, name: &str) {
         let tag = tags::hash(name.as_bytes());
         if let Err(at) = self.tags.binary_search(&tag) {
@@ -122,9 +138,7 @@ impl Description {
 
     /// `Content-Length` and `Age` are not among them.
     pub fn headers(&self) -> HeaderMap {
-        let mut headers = HeaderMap::new();
-        self.head.unpack_into(&mut headers);
-        headers
+        self.head.unpack()
     }
 
     pub(super) fn expired(&self, now: Timestamp) -> Self {
@@ -133,8 +147,8 @@ impl Description {
 
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
         out.put_u16(self.status.as_u16() | self.outline_of.map_or(0, |_| OUTLINE));
-        out.put_u8(self.loopback_only.into());
-        self.freshness.encode(out);
+        out.put_u8(self.audience.is_within(Audience::LOOPBACK).into());
+        self.freshness.encode(self.audience, out);
         self.variant.encode(out);
         out.put_u32(self.tags.len() as u32);
         self.tags.iter().for_each(|&tag| out.put_u64(tag));
@@ -145,10 +159,11 @@ impl Description {
 
     pub(super) fn decode(input: &mut &[u8]) -> Option<Self> {
         let (status, loopback_only) = (input.try_get_u16().ok()?, input.try_get_u8().ok()? != 0);
-        let (freshness, identity_checked) = Freshness::decode(input)?;
+        let (freshness, audience, identity_checked) = Freshness::decode(input)?;
         let mut description = Self {
             status: StatusCode::from_u16(status & !OUTLINE).ok()?,
-            loopback_only,
+            audience: audience.narrowed_if(loopback_only, Audience::LOOPBACK),
+            asked_with: None,
             freshness,
             variant: Variant::decode(input)?,
             tags: (0..input.try_get_u32().ok()?).map(|_| input.try_get_u64().ok()).collect::<Option<_>>()?,
@@ -163,7 +178,8 @@ impl Description {
         description.coding =
             recoding::source(description.status, &headers, &description.variant).filter(|_| status & OUTLINE == 0);
         if !identity_checked {
-            description.freshness = freshness.of_unknown_identity(&headers);
+            (description.freshness, description.audience) =
+                freshness.of_unknown_identity(description.audience, &headers);
             // The release that wrote it did not look for a signature in a redirect.
             if let Some(left) = signed_url::seconds_left(description.status, &headers, freshness.born) {
                 description.freshness = description.freshness.within_signature(left, freshness.born);
@@ -186,9 +202,8 @@ impl Description {
 
     /// What it takes from the budget under `key`.
     pub(super) fn bytes(&self, key: &str) -> u64 {
-        OVERHEAD
-            + (key.len() + self.head.as_bytes().len() + self.variant.heap_bytes() + TAG_OVERHEAD * self.tags.len())
-                as u64
+        let heads: usize = self.asked_with.iter().chain([&self.head]).map(|head| head.as_bytes().len()).sum();
+        OVERHEAD + (key.len() + heads + self.variant.heap_bytes() + TAG_OVERHEAD * self.tags.len()) as u64
     }
 }
 
@@ -229,6 +244,11 @@ impl Object {
             serial,
             handle: None,
         }
+    }
+
+    #[cfg(test)]
+    pub fn with_body(description: Description, body: &'static [u8]) -> Self {
+        Self::new("", 0, description, Content::Small(body.into()), Duration::ZERO)
     }
 
     /// The same body and identity, and not resident.
@@ -333,7 +353,8 @@ mod tests {
             status: StatusCode::OK,
             freshness: Freshness::default(),
             variant: Variant::default(),
-            loopback_only: false,
+            audience: Audience::EVERYONE,
+            asked_with: None,
             weight: 1.0,
             level: 0,
             rests_on_digest: false,

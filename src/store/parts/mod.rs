@@ -25,11 +25,14 @@ use super::listing::Tier;
 use super::object::{Description, Object};
 use super::purge::target::{Purge, Target};
 use super::{Store, key};
+use crate::semantics::Audience;
 use crate::semantics::caching::version::Version;
 use crate::semantics::fields::tags;
 use crate::telemetry::Count;
 
 pub(crate) const PART: u64 = 1 << 20;
+/// As much as this is fetched though nobody has asked for it, if that completes a body.
+pub(crate) const LONGEST_UNASKED: u64 = 4 * PART;
 /// Fewer stored bytes than this between two gaps are not worth a second request.
 const SMALLEST_ISLAND: u64 = 64 << 10;
 /// A gap is looked along for this far, and a longer one takes a further request.
@@ -57,7 +60,7 @@ impl Parts {
         let version = Version::of(&description.headers(), length)?;
         let mut facts = version.encode();
         description.variant.encode(&mut facts);
-        facts.push(description.loopback_only.into());
+        facts.push(description.audience.is_within(Audience::LOOPBACK).into());
         let description = description.clone();
         Some(Arc::new(Self { version, description, watch: store.watch(key), prefix: key::derive(key, &facts) }))
     }
@@ -135,7 +138,9 @@ impl Parts {
             let mut usage = store.usage().into_iter().filter(|&(other, _)| other == tier);
             usage.any(|(_, usage)| length <= (usage.capacity_bytes - usage.bytes).max(usage.capacity_bytes / 8))
         };
-        store.could_hold(length) && (0..length.div_ceil(PART)).rev().all(|number| self.is_full(number)) && has_room()
+        length <= store.largest_whole()
+            && (0..length.div_ceil(PART)).rev().all(|number| self.is_full(number))
+            && has_room()
     }
 
     pub fn remove_all(&self) {

@@ -31,9 +31,9 @@ impl Store {
         Ok(Purged { memory, disk: disk.unwrap_or(0), sweeping: disk.is_none(), local_only: None })
     }
 
-    /// Removes every variant of `url`, as after an unsafe method. It does not wait for the disk.
-    pub fn invalidate(&self, url: &Url) {
-        let (removed, _) = self.apply(Purge { target: Target::of(url), soft: false });
+    /// Removes every variant of `url`, as after an unsafe method, or if `soft` makes them stale. It does not wait for the disk.
+    pub fn invalidate(&self, url: &Url, soft: bool) {
+        let (removed, _) = self.apply(Purge { target: Target::of(url), soft });
         self.metrics.add(Count::Invalidations, removed);
     }
 

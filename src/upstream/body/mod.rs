@@ -9,7 +9,7 @@ mod resumption;
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -26,6 +26,7 @@ use super::exchange::upload::Progress;
 use super::origin::Origin;
 use super::queue::Slot;
 use super::{Upstream, timed_out};
+use crate::semantics::Outage;
 use crate::semantics::caching::storable;
 use crate::support::failure::{Cause, Failure};
 use crate::support::poll_timeout::PollTimeout;
@@ -44,6 +45,8 @@ pub(super) struct Resources {
 
 pub(crate) struct OriginBody {
     body: Incoming,
+    /// Taken from the origin already, and next to be read.
+    peeked: Option<Result<Frame<Bytes>, Failure>>,
     resources: Option<Resources>,
     time_limit: PollTimeout,
     took: Duration,
@@ -58,12 +61,13 @@ impl OriginBody {
     /// `took` is the time that the head took.
     pub(super) fn new(body: Incoming, mut resources: Resources, took: Duration, head: &response::Parts) -> Self {
         let endless = storable::is_event_stream(&head.headers);
-        let ending = if head.status.is_server_error() { Ending::Failed } else { Ending::Answered };
+        let ending = if Outage::of_status(head.status).is_some() { Ending::Failed } else { Ending::Answered };
         let timeouts = &resources.upstream.timeouts;
         let time_limit = PollTimeout::new(if endless { timeouts.stream } else { timeouts.origin });
         let mut slot = resources.slot.take();
         let mut this = Self {
             body,
+            peeked: None,
             resources: Some(resources),
             time_limit,
             took,
@@ -88,6 +92,19 @@ impl OriginBody {
         self.took
     }
 
+    /// All of it, if all has come. It can still be read.
+    pub fn peek_if_complete(&mut self) -> Option<Bytes> {
+        let length = self.size_hint().exact().filter(|_| self.peeked.is_none())?;
+        match Pin::new(&mut *self).poll_frame(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(Some(frame)) => {
+                let data = self.peeked.insert(frame).as_ref().ok()?.data_ref()?;
+                (data.len() as u64 == length).then(|| data.clone())
+            }
+            Poll::Ready(None) => (length == 0).then(Bytes::new),
+            Poll::Pending => None,
+        }
+    }
+
     /// For an answer that took a peer longer to get than it took us.
     pub fn took_at_least(&mut self, time: Duration) {
         self.took = self.took.max(time);
@@ -102,6 +119,10 @@ impl OriginBody {
     /// brings them.
     pub fn set_resumption(&mut self, length: u64, ask: impl Fn(u64, Interruption) -> Rest + Send + Sync + 'static) {
         self.resumption = Some(Box::new(Resumption::new(length, Box::new(ask))));
+    }
+
+    pub fn is_resumable(&self) -> bool {
+        self.resumption.is_some()
     }
 
     fn poll_source(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
@@ -184,6 +205,9 @@ impl Body for OriginBody {
 
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
         let this = self.get_mut();
+        if this.peeked.is_some() {
+            return Poll::Ready(this.peeked.take());
+        }
         if let Some(mut resumption) = this.resumption.take() {
             let polled = resumption.poll(this, cx);
             this.resumption = Some(resumption);
@@ -221,11 +245,14 @@ impl Body for OriginBody {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.resumption.as_ref().map_or_else(|| self.body.is_end_stream(), |rest| rest.remaining == 0)
+        self.peeked.is_none()
+            && self.resumption.as_ref().map_or_else(|| self.body.is_end_stream(), |rest| rest.remaining == 0)
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.resumption.as_ref().map_or_else(|| self.body.size_hint(), |rest| SizeHint::with_exact(rest.remaining))
+        let peeked = self.peeked.iter().flatten().find_map(Frame::data_ref).map_or(0, |data| data.len() as u64);
+        let rest = self.resumption.as_ref().map_or_else(|| self.body.size_hint().exact(), |rest| Some(rest.remaining));
+        rest.map_or_else(SizeHint::new, |rest| SizeHint::with_exact(peeked + rest))
     }
 }
 

@@ -86,7 +86,7 @@ impl Upstream {
             Ok(_) => origin.record_answer(url_groups),
             Err(failure) => {
                 if matches!(failure.cause, Cause::ResponseTimeout | Cause::ConnectTimeout) {
-                    self.mark_silent(site, url_groups, answers);
+                    self.mark_silent(site, Some(url_groups), answers);
                 }
                 self.report(site, failure);
             }
@@ -99,8 +99,9 @@ impl Upstream {
         self.origins.get(site.site()).map_or(0, |origin| origin.answers())
     }
 
-    /// Notes a request that was waited for in vain. `answers` is the count from when it set out.
-    pub fn mark_silent(&self, site: &Url, url_groups: UrlGroups, answers: u64) {
+    /// Notes a request that was waited for in vain. It has no `url_groups` if it was about the server as a whole.
+    /// `answers` is the count from when it set out.
+    pub fn mark_silent(&self, site: &Url, url_groups: Option<UrlGroups>, answers: u64) {
         // Long enough for the next attempt to time out too, and so renew it.
         self.origin(site).record_timeout(
             url_groups,
@@ -152,6 +153,9 @@ impl Upstream {
                     let request = outbound.take_request(site, parent, connection.is_http2(), upload.clone());
                     let sending = connection.send(request.map_err(|failure| (AttemptError::Final, failure))?);
                     self.metrics.add(Count::OriginRequests, 1);
+                    if let Some(sink) = outbound.upload_sink.as_ref().filter(|_| progress.is_none()) {
+                        sink(&[], true);
+                    }
                     sending.await.map_err(AttemptError::of)
                 });
                 self.await_head(answer, url_groups, progress.as_ref()).await
@@ -167,7 +171,7 @@ impl Upstream {
                 _ if is_refused => refusals <= MOST_REFUSALS,
                 AttemptError::Unsent => reused,
                 // RFC 9112 §9.3.1: the origin may close an idle connection just as we write to it.
-                AttemptError::Dropped => reused && progress.is_none() && outbound.method.is_idempotent(),
+                AttemptError::Dropped => reused && progress.is_none() && outbound.method.is_safe(),
                 AttemptError::WantsHttp1 => std::mem::take(&mut offer_http2),
                 AttemptError::Refused | AttemptError::Final => false,
             };

@@ -21,8 +21,8 @@ use crate::upstream::timed_out;
 
 const CONTINUE_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Told of each piece of a request's body as it is sent.
-pub(crate) type UploadSink = Arc<dyn Fn(&[u8]) + Send + Sync>;
+/// Told of each piece of a request's body as it is sent, and whether that is the last.
+pub(crate) type UploadSink = Arc<dyn Fn(&[u8], bool) + Send + Sync>;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Permission {
@@ -183,9 +183,6 @@ impl Body for Upload {
             }
         };
         flow.for_client.reset();
-        if let (Some(sink), Some(Ok(frame))) = (&flow.sink, &frame) {
-            sink(frame.data_ref().map_or(&[], |data| data));
-        }
         let mut state = flow.progress.0.lock();
         state.origins_turn_since = Some(Instant::now());
         state.end = match &frame {
@@ -193,6 +190,10 @@ impl Body for Upload {
             Some(Ok(frame)) if frame.is_data() && !flow.body.is_end_stream() => None,
             _ => Some(Ok(())),
         };
+        if let Some(sink) = &flow.sink {
+            let data = frame.iter().flatten().find_map(Frame::data_ref);
+            sink(data.map_or(&[], |data| data), matches!(state.end, Some(Ok(()))));
+        }
         Poll::Ready(frame)
     }
 

@@ -132,7 +132,7 @@ fn a_200_stands_if_the_origin_has_seen_the_conditions() {
 }
 
 #[test]
-fn head_stays_head_and_renews_or_removes_what_is_stored() {
+fn head_stays_head_and_renews_or_expires_what_is_stored() {
     let (origin, proxy) = reverse("");
     let head = |fields: &str| {
         let client = proxy.send("HEAD /a", "");
@@ -147,9 +147,11 @@ fn head_stays_head_and_renews_or_removes_what_is_stored() {
     proxy.advance(60);
     assert_eq!(head(TAGGED), "fwd=stale; fwd-status=200; stored");
     assert_eq!(proxy.get("/a").summary(), "200 body [hit; ttl=60]");
-    proxy.advance(60);
-    assert_eq!(head("cache-control: max-age=60\netag: \"v2\""), "fwd=stale; detail=head");
-    assert_eq!(proxy.metric("store_objects{tier=\"memory\"}"), 0.0);
+    let reload = proxy.send("HEAD /a", "cache-control: no-cache");
+    origin.next().reply(200, "cache-control: max-age=60\netag: \"v2\"", "body");
+    assert_eq!(reload.answer().cache(), "fwd=request; detail=head");
+    assert!(!proxy.holds("/a"));
+    assert_eq!(proxy.metric("store_objects{tier=\"memory\"}"), 1.0);
 }
 
 #[test]
@@ -278,7 +280,7 @@ fn requests_that_the_key_does_not_describe_bypass_the_store() {
     let (origin, proxy) = reverse("");
     for (fields, why) in [
         ("content-length: 1", "fwd=bypass; detail=request-body"),
-        ("if-match: \"v1\"", "fwd=request; detail=precondition"),
+        ("if-unmodified-since: Wed, 01 Jan 2025 00:00:00 GMT", "fwd=request; detail=precondition"),
         ("cache-control: no-store", "fwd=request; detail=request-no-store"),
     ] {
         let client = proxy.send("GET /a", fields);

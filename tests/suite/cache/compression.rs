@@ -152,19 +152,28 @@ fn a_write_made_on_the_tag_of_a_copy_shows_the_origin_its_own() {
 }
 
 #[test]
-fn ranges_count_the_origins_bytes_or_the_decoded_ones() {
+fn ranges_count_the_origins_bytes_or_the_decoded_ones_or_those_of_the_copy_that_is_named() {
     let (origin, proxy) = reverse("");
     stock(&origin, &proxy, "");
     hit_in(&proxy, "gzip");
     let part = |proxy: &Proxy, fields: &str| proxy.get_with("/a", &format!("range: bytes=3-8\n{fields}"));
     assert_eq!(part(&proxy, "accept-encoding: gzip\nif-range: \"1\"").summary(), "206 Line 0 [hit; ttl=60]");
-    assert_eq!(part(&proxy, "accept-encoding: gzip\nif-range: \"1-tenure-gzip\"").status, 200);
+    let copy = hit_in(&proxy, "gzip");
+    for condition in ["if-range", "if-match"] {
+        let resumed = part(&proxy, &format!("accept-encoding: gzip\n{condition}: {}", copy.field("etag")));
+        assert_eq!((resumed.status, resumed.field("etag")), (206, copy.field("etag")));
+        assert_eq!(resumed.body, proxy.get_with("/a", "accept-encoding: gzip").body[3..9]);
+    }
 
     let (origin, proxy) = reverse("");
     stock(&origin, &proxy, "gzip");
     assert_eq!(part(&proxy, "accept-encoding: br").summary(), "206 Line 0 [hit; ttl=60]");
     assert_eq!(part(&proxy, "if-range: \"1\"").status, 200);
-    assert_eq!(part(&proxy, "accept-encoding: gzip").body, encoded(&text(1), "gzip")[3..9]);
+    assert_eq!(part(&proxy, "accept-encoding: gzip\nif-range: \"1\"").body, encoded(&text(1), "gzip")[3..9]);
+    // This origin has not said that it counts ranges in the bytes that it compressed.
+    let client = proxy.send("GET /a", "range: bytes=3-8\naccept-encoding: gzip");
+    origin.next().reply(206, "content-range: bytes 3-8/999", "Line 0");
+    assert_eq!(client.answer().summary(), "206 Line 0 [fwd=partial; detail=partial]");
 }
 
 #[test]

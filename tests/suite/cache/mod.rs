@@ -11,3 +11,4 @@ mod ranges;
 mod refresh;
 mod stale;
 mod window;
+mod writes;

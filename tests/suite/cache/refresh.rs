@@ -79,3 +79,17 @@ fn it_is_a_setting_that_is_on_in_reverse_mode_only() {
     assert_eq!(origin.next().target(), "/on");
     assert_eq!([off, forward].map(|proxy| proxy.metric("refreshes_total")), [0.0; 2]);
 }
+
+#[test]
+fn a_refresh_is_the_request_that_made_the_copy_and_is_dropped_if_it_brings_another_kind_of_answer() {
+    let (origin, proxy) = reverse("");
+    fetch_as("cdn-proto: https\nx-real-ip: 192.0.2.1", &origin, &proxy, "/a", PAGE, "one");
+    proxy.advance(30);
+    assert!(proxy.get_with("/a", "x-skin: phone\nx-real-ip: 192.0.2.2").is_hit());
+    near_the_end(&proxy, 30);
+
+    let refresh = origin.next().reply(301, "location: /a\ncache-control: max-age=60", "");
+    assert_eq!(["cdn-proto", "x-skin", "x-real-ip"].map(|name| refresh.field(name)), ["https", "", ""]);
+    proxy.await_metric("origin_duration_seconds_count", 2);
+    assert_eq!(proxy.get("/a").text(), "one");
+}

@@ -350,3 +350,16 @@ fn no_request_waits_behind_an_origins_limit_on_streams() {
     });
     assert_eq!(arrivals.iter().take(endless.len()).count(), 6);
 }
+
+#[test]
+fn an_edit_expires_pages_though_its_author_has_cancelled_it() {
+    let (origin, proxy, connection) = site("route = [{ expire_on_write = 'editor' }]");
+    fetch(&origin, &proxy, "/post", "cache-control: max-age=60\ncontent-type: text/html", "old");
+    let (answer, mut upload) = connection.send(get("/save").method("POST").header("cookie", "editor=1"), false);
+    let saving = origin.next();
+    upload.send_reset(Reason::CANCEL);
+    drop((answer, upload));
+    proxy.await_metric("requests_total{outcome=\"error\"}", 1);
+    saving.reply(302, "location: /post", "");
+    eventually("the page to expire", || (!proxy.holds("/post")).then_some(()));
+}

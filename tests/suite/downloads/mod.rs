@@ -4,6 +4,7 @@ mod authorising;
 mod collapsing;
 mod digests;
 mod host;
+mod mirrors;
 mod mixture;
 mod offline;
 mod parts;

@@ -244,3 +244,12 @@ fn a_file_that_came_with_a_cookie_stands_in_without_it() {
         assert_eq!((answer.status, answer.field("set-cookie")), (status, String::new()), "{target}");
     }
 }
+
+#[test]
+fn answers_for_a_silent_origin_share_their_fetch_in_the_background() {
+    let (origin, proxy) = reverse(&format!("{PACKAGES}\n[[route]]\noffline_after = '50ms'"));
+    fetch(&origin, &proxy, "/a.whl", "etag: \"1\"", "wheel");
+    let _hung = [(); 2].map(|()| (proxy.get("/a.whl").text(), origin.next()));
+    assert!((0..50).all(|_| proxy.get("/a.whl").text() == "wheel"));
+    assert_eq!(proxy.metric("origin_requests_total"), 3.0);
+}

@@ -23,6 +23,7 @@ pub use certificates::Authority;
 pub use client::{Answer, Client};
 pub use origin::{Exchange, Origin};
 pub use proxy::{Endpoint, Proxy, START};
+pub use wire::{Head, head};
 
 pub const FRESH: &str = "cache-control: max-age=60";
 /// From which a lifetime is guessed.

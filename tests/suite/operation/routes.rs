@@ -122,12 +122,12 @@ fn a_users_visit_neither_replaces_the_copy_kept_for_an_outage_nor_is_given_it() 
 }
 
 #[test]
-fn a_monitors_head_does_not_cost_the_copy_kept_for_an_outage_unless_the_page_is_gone() {
-    for (status, in_outage) in [(200, 200), (405, 200), (404, 503)] {
+fn a_monitors_head_does_not_cost_the_copy_kept_for_an_outage() {
+    for status in [200, 405, 404] {
         let (origin, proxy) = routed("default_ttl = '1m'\nstale_on_error = '1day'");
         fetch(&origin, &proxy, "/", "", "page");
         proxy.advance(120);
-        for (request, answered, expected) in [("HEAD /", status, status), ("GET /", 503, in_outage)] {
+        for (request, answered, expected) in [("HEAD /", status, status), ("GET /", 503, 200)] {
             let client = proxy.send(request, "");
             origin.next().reply(answered, "", "");
             assert_eq!(client.answer().status, expected, "{request} after {status}");

@@ -1,38 +1,41 @@
 //! What is done to every answer on its way out. None of it changes what is stored.
 
-use std::sync::Arc;
-
 use http::header::{LOCATION, VARY};
 
-use super::Reply;
-use crate::proxy::Proxy;
-use crate::proxy::request::Inbound;
+use super::Proxy;
+use super::answer::{Reply, Served};
+use super::request::Ask;
 use crate::semantics::caching::recoding;
 use crate::semantics::caching::storable::SURROGATE_CONTROL;
 use crate::semantics::fields::{has_member, value};
 
 impl Proxy {
-    pub(in crate::proxy) fn finish(self: &Arc<Self>, request: &Inbound, reply: &mut Reply) {
-        let route = self.route(request);
+    pub(super) fn render(&self, served: Served) -> Reply {
+        served.report.not_stored().inspect(|&why| self.services.metrics.not_stored(why));
+        served.render()
+    }
+
+    pub(super) fn finish(&self, ask: &Ask, served: Served) -> Reply {
+        let (route, mut reply) = (ask.route(&self.routes), self.render(served));
         if let Some(parameter) = &route.paginated {
-            self.consider_prefetch(request, parameter, reply);
+            self.consider_prefetch(ask, parameter, &reply);
         }
         let (status, headers) = (reply.response.status(), reply.response.headers_mut());
         if self.is_reverse {
             headers.remove(SURROGATE_CONTROL);
         }
         if status.is_redirection() && route.downloads.offline_after.is_some() {
-            self.note_referral(request, headers);
+            self.cache.note_referral(ask, headers);
         }
-        if let Some(dropped) = request.dropped_query.as_ref().filter(|_| status.is_redirection())
+        if let Some(dropped) = ask.dropped_query.as_ref().filter(|_| status.is_redirection())
             && let Some(location) = headers.get(LOCATION).and_then(|location| str::from_utf8(location.as_bytes()).ok())
-            && let Some(restored) = self.routes.restore_query(&request.url, dropped, location)
+            && let Some(restored) = self.routes.restore_query(&ask.url, dropped, location)
         {
             headers.insert(LOCATION, value(restored));
         }
         // The rules are about the origin's answers, and not about our own error page.
-        if reply.report.failed.is_none() {
-            let has_rules = request.offer.is_some() && !route.response_headers.is_empty();
+        if reply.report.failed().is_none() {
+            let has_rules = ask.offer.is_some() && !route.response_headers.is_empty();
             let varies_by_coding = has_rules && has_member(headers, VARY, "accept-encoding");
             route.response_headers.apply_to_response(status, headers);
             // A rule for `Vary` must not hide from the next cache that the coding was chosen here.
@@ -40,5 +43,6 @@ impl Proxy {
                 recoding::add_to_vary(headers);
             }
         }
+        reply
     }
 }

@@ -8,7 +8,7 @@ use crate::semantics::fields::{append_member, members};
 const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
 
 #[derive(Clone)]
-pub(in crate::proxy) struct Pseudonym {
+pub(super) struct Pseudonym {
     name: HeaderValue,
     /// For HTTP/1.0, 1.1 and 2. They are leaked, so that threads that use them share no reference count.
     hops: [HeaderValue; 3],

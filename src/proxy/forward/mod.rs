@@ -1,72 +1,125 @@
-//! What changes in a request on its way to the origin, and in the answer on its way back.
+//! What changes in a request on its way to the origin, and in the answer on its way back. It knows nothing of
+//! the store.
+
+mod peers;
+mod redirect;
+pub(super) mod resume;
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, DATE, EXPECT, FORWARDED, HOST, TE, UPGRADE};
+use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, DATE, EXPECT, FORWARDED, HOST, RANGE, TE, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, Version};
 use hyper::body::{Body as _, Incoming};
 use hyper::upgrade::OnUpgrade;
 use smallvec::SmallVec;
 
+use super::request::Ask;
+use super::via::Pseudonym;
 use crate::access::{Network, is_loopback};
-use crate::proxy::Proxy;
-use crate::proxy::request::Inbound;
-use crate::routes::OriginHost;
-use crate::semantics::caching::recoding;
+use crate::config::Settings;
+use crate::routes::{OriginHost, Routes};
+use crate::semantics::caching::{recoding, redirected};
 use crate::semantics::fields::{X_FORWARDED_FOR, X_FORWARDED_PROTO, append_member, date, split_at, value};
 use crate::semantics::target::{Scheme, Url};
-use crate::semantics::{hop_by_hop, location};
+use crate::semantics::{Outage, hop_by_hop, location};
 use crate::support::failure::{Cause, Failure};
-use crate::telemetry::Count;
-use crate::upstream::{Answer, InterimSink, Outbound, Reach};
+use crate::telemetry::{Count, Metrics};
+use crate::upstream::{Answer, InterimSink, Outbound, Reach, Silence, Upstream};
 use crate::window::UrlGroups;
 
 const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const SURROGATE_CAPABILITY: HeaderName = HeaderName::from_static("surrogate-capability");
 
-impl Proxy {
+pub(super) struct Forwarder {
+    pub upstream: Arc<Upstream>,
+    routes: Arc<Routes>,
+    pseudonym: Pseudonym,
+    is_reverse: bool,
+    sends_via: bool,
+    resumes: bool,
+    trusted_proxies: Vec<Network>,
+    metrics: Arc<Metrics>,
+}
+
+impl Forwarder {
+    pub fn new(
+        settings: &Settings,
+        routes: Arc<Routes>,
+        upstream: Arc<Upstream>,
+        pseudonym: Pseudonym,
+        metrics: Arc<Metrics>,
+    ) -> Self {
+        Self {
+            upstream,
+            routes,
+            pseudonym,
+            is_reverse: settings.is_reverse(),
+            sends_via: settings.origin_via || !settings.is_reverse(),
+            resumes: settings.resume,
+            trusted_proxies: settings.trusted_proxies.clone(),
+            metrics,
+        }
+    }
+
+    /// The least silence of the origins that a request may be sent to.
+    pub fn silence(&self, ask: &Ask) -> Silence {
+        let (sites, url_groups) = (self.destinations(ask).0, UrlGroups::of(ask.url.as_str()));
+        sites.iter().map(|site| self.upstream.silence(site, url_groups)).min().unwrap_or(Silence::None)
+    }
+
+    /// Gives a request that has joined another's fetch its number in the origin's window.
+    pub fn count_follower(&self, ask: &Ask) {
+        self.upstream.count_follower(self.destinations(ask).0.first());
+    }
+
     /// Where a request may be sent, and on whose say.
-    pub(in crate::proxy) fn destinations<'a>(&'a self, request: &'a Inbound) -> (&'a [Url], Reach) {
-        match request.routing.origins {
+    pub fn destinations<'a>(&'a self, ask: &'a Ask) -> (&'a [Url], Reach) {
+        match ask.routing.origins {
             Some(route) => (&self.routes.all()[route].origins, Reach::Operator),
-            None => (std::slice::from_ref(&request.url), reach_of(request.client)),
+            None => (std::slice::from_ref(&ask.url), reach_of(ask.client)),
         }
     }
 
     /// Sends a request, as `adjust` leaves it, to the best of its origins that is in working order.
-    pub(in crate::proxy) async fn forward(
+    pub async fn forward(
         &self,
-        request: &Inbound,
+        ask: &Ask,
         mut body: Option<Incoming>,
         adjust: impl Fn(&mut Outbound),
     ) -> Result<Box<Answer>, Failure> {
-        let (sites, reach) = self.destinations(request);
-        let order: SmallVec<[_; 2]> = match request.routing.origins {
+        let (sites, reach) = self.destinations(ask);
+        let order: SmallVec<[_; 2]> = match ask.routing.origins {
             Some(route) if sites.len() > 1 => self.upstream.best_first(route, &self.routes.all()[route]),
             _ => sites.iter().collect(),
         };
         let (had_body, mut order) = (body.is_some(), order.into_iter().peekable());
+        let follows_redirects = ask.route(&self.routes).downloads.follow_redirects;
         while let Some(site) = order.next() {
             let compose = || {
-                let mut outbound = self.outbound(request, site, reach)?;
+                let mut outbound = self.outbound(ask, site, reach)?;
                 adjust(&mut outbound);
+                if follows_redirects {
+                    redirected::drop_foreign_date(&mut outbound.headers);
+                }
                 Ok(outbound)
             };
             let outcome = self.upstream.send(site, &compose, &mut body).await;
-            let (has_failed, is_unsent) = match &outcome {
-                Ok(answer) => (matches!(answer.head.status.as_u16(), 502..=504), false),
+            let (outage, is_unsent) = match &outcome {
+                Ok(answer) => (Outage::of_status(answer.head.status), false),
                 Err(failure) => {
-                    (failure.cause.is_origins(), failure.cause.is_unconnected() && body.is_some() == had_body)
+                    (Outage::of_cause(failure.cause), failure.cause.is_unconnected() && body.is_some() == had_body)
                 }
             };
+            let (has_failed, is_safe) =
+                (outage.is_some_and(Outage::is_of_one_server), ask.method.is_safe() && !had_body);
             if has_failed && sites.len() > 1 {
                 self.upstream.mark_down(site);
             }
-            if !(has_failed && order.peek().is_some() && (is_unsent || (request.method.is_idempotent() && !had_body))) {
-                let mut answer = self.under_public_name(request, site, outcome?);
-                if self.route(request).downloads.follow_redirects && request.method.is_safe() && !had_body {
-                    answer = Box::pin(self.follow_redirects(request, site, compose, answer)).await;
+            if !(has_failed && order.peek().is_some() && (is_unsent || is_safe)) {
+                let mut answer = self.under_public_name(ask, site, outcome?);
+                if follows_redirects && is_safe {
+                    answer = Box::pin(self.follow_redirects(ask, site, compose, answer)).await;
                 }
                 return Ok(self.received(answer));
             }
@@ -75,53 +128,56 @@ impl Proxy {
         Err(Cause::NoRoute.because("the route has no origin"))
     }
 
-    fn outbound(&self, request: &Inbound, site: &Url, reach: Reach) -> Result<Outbound, Failure> {
-        let mut headers = HeaderMap::with_capacity(request.headers.len() + 8);
-        headers.insert(HOST, value(self.host_for(request, site).to_owned()));
-        for (name, value) in request.headers.iter().filter(|&(name, _)| name != HOST) {
+    fn outbound(&self, ask: &Ask, site: &Url, reach: Reach) -> Result<Outbound, Failure> {
+        let mut headers = HeaderMap::with_capacity(ask.headers.len() + 8);
+        headers.insert(HOST, value(self.host_for(ask, site).to_owned()));
+        for (name, value) in ask.headers.iter().filter(|&(name, _)| name != HOST) {
             headers.append(name, value.clone());
         }
-        request.restore_fields(&mut headers);
-        self.add_own_name(request, &mut headers);
+        ask.restore_fields(&mut headers);
+        self.add_own_name(ask, &mut headers);
         if self.is_reverse {
-            self.describe_client(request, &mut headers);
-            if !request.method.is_safe() {
-                recoding::restore_tags(&mut headers);
+            self.describe_client(ask, &mut headers);
+            if ask.demands.expects_tag || !ask.method.is_safe() {
+                // Its range counts the bytes of a copy that the origin does not have.
+                if ask.is_ranged() && recoding::named(&headers).is_some() && !ask.signs_range() {
+                    headers.remove(RANGE);
+                }
+                recoding::restore_tags(&mut headers, !ask.method.is_safe());
             }
         }
         // The client's own have gone already. This is for the fields that we add.
-        let edits = &self.route(request).request_headers;
+        let edits = &ask.route(&self.routes).request_headers;
         edits.remove_from(&mut headers);
         edits.set_in(&mut headers);
-        if let Some(protocol) = &request.upgrade {
+        if let Some(protocol) = &ask.upgrade {
             headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
             headers.insert(UPGRADE, protocol.clone());
-        } else if request.takes_trailers {
+        } else if ask.takes_trailers {
             headers.insert(CONNECTION, HeaderValue::from_static("te"));
             headers.insert(TE, HeaderValue::from_static("trailers"));
         }
         // RFC 9110 §10.1.1
-        if request.version == Version::HTTP_10 {
+        if ask.version == Version::HTTP_10 {
             headers.remove(EXPECT);
         }
 
         // These carry the letter case of the field names.
-        let mut extensions = request.extensions.clone();
+        let mut extensions = ask.extensions.clone();
         extensions.remove::<OnUpgrade>();
-        let target = if request.about_the_server { "*" } else { request.target() };
+        let target = if ask.about_the_server { "*" } else { ask.target().path_and_query() };
         Ok(Outbound {
             reach,
-            method: request.method.clone(),
+            method: ask.method.clone(),
             target: Uri::try_from(target).map_err(|error| Cause::BadRequest.because(error))?,
             headers,
             extensions,
-            url_groups: UrlGroups::of(request.url.as_str()),
+            url_groups: UrlGroups::of(ask.url.as_str()),
             waiters: None,
             upload_sink: None,
-            speculative: request.speculative,
-            owner: (request.demands.has_authorization && authenticates_connection(&request.headers))
-                .then_some(request.connection),
-            interim: request
+            speculative: ask.purpose.is_speculative(),
+            owner: (ask.demands.has_authorization && authenticates_connection(&ask.headers)).then_some(ask.connection),
+            interim: ask
                 .interim
                 .clone()
                 .map(|exchange| -> InterimSink { Arc::new(move |status, headers| exchange.send(status, headers)) }),
@@ -129,16 +185,16 @@ impl Proxy {
     }
 
     /// So that a request which comes round again is known.
-    pub(super) fn add_own_name(&self, request: &Inbound, headers: &mut HeaderMap) {
+    fn add_own_name(&self, ask: &Ask, headers: &mut HeaderMap) {
         if self.sends_via {
-            self.pseudonym.add_to(headers, request.version);
+            self.pseudonym.add_to(headers, ask.version);
         } else {
             self.pseudonym.add_to_cdn_loop(headers);
         }
     }
 
     /// Leaves an answer with end-to-end fields only.
-    pub(super) fn received(&self, mut answer: Box<Answer>) -> Box<Answer> {
+    fn received(&self, mut answer: Box<Answer>) -> Box<Answer> {
         let headers = &mut answer.head.headers;
         let protocol = answer.upgraded.as_ref().and_then(|_| headers.get(UPGRADE).cloned());
         hop_by_hop::strip(headers);
@@ -162,22 +218,18 @@ impl Proxy {
     }
 
     /// Or a redirect would send the client past us, to a name that it may not even be able to reach.
-    pub(super) fn under_public_name(&self, request: &Inbound, site: &Url, mut answer: Box<Answer>) -> Box<Answer> {
+    fn under_public_name(&self, ask: &Ask, site: &Url, mut answer: Box<Answer>) -> Box<Answer> {
         if self.is_reverse {
-            location::make_public(
-                &mut answer.head,
-                (site, self.host_for(request, site)),
-                (&request.method, &request.url),
-            );
+            location::make_public(&mut answer.head, (site, self.host_for(ask, site)), (&ask.method, &ask.url));
         }
         answer
     }
 
-    fn host_for<'a>(&'a self, request: &'a Inbound, site: &'a Url) -> &'a str {
-        match &self.routes.all()[request.routing.origins.unwrap_or(request.routing.rules)].origin_host {
-            _ if !self.is_reverse => request.url.authority(),
+    fn host_for<'a>(&'a self, ask: &'a Ask, site: &'a Url) -> &'a str {
+        match &self.routes.all()[ask.routing.origins.unwrap_or(ask.routing.rules)].origin_host {
+            _ if !self.is_reverse => ask.url.authority(),
             OriginHost::Auto if site.scheme() == Scheme::Https => site.authority(),
-            OriginHost::Auto | OriginHost::Client => request.url.authority(),
+            OriginHost::Auto | OriginHost::Client => ask.url.authority(),
             OriginHost::Origin => site.authority(),
             OriginHost::Fixed(host) => host,
         }
@@ -185,20 +237,20 @@ impl Proxy {
 
     /// Origins build links from these fields, and we store the result for everyone. So they are
     /// written from the cache key, and a client's own claims are dropped.
-    fn describe_client(&self, request: &Inbound, headers: &mut HeaderMap) {
-        if !Network::any(&self.trusted_proxies, request.client) {
+    fn describe_client(&self, ask: &Ask, headers: &mut HeaderMap) {
+        if !Network::any(&self.trusted_proxies, ask.client) {
             let is_claim = |name: &&HeaderName| {
                 // CGI-style origins read `_` as `-`.
                 let start = name.as_str().bytes().take(12).map(|byte| if byte == b'_' { b'-' } else { byte });
                 *name == FORWARDED || (start.eq(*b"x-forwarded-") && *name != X_FORWARDED_FOR)
             };
-            for name in request.headers.keys().filter(is_claim) {
+            for name in ask.headers.keys().filter(is_claim) {
                 headers.remove(name);
             }
         }
-        append_member(headers, X_FORWARDED_FOR, value(address_text(request.client)));
-        headers.insert(X_FORWARDED_HOST, value(request.url.authority().to_owned()));
-        headers.insert(X_FORWARDED_PROTO, HeaderValue::from_static(request.url.scheme().name()));
+        append_member(headers, X_FORWARDED_FOR, value(address_text(ask.client)));
+        headers.insert(X_FORWARDED_HOST, value(ask.url.authority().to_owned()));
+        headers.insert(X_FORWARDED_PROTO, HeaderValue::from_static(ask.url.scheme().name()));
         append_member(headers, SURROGATE_CAPABILITY, HeaderValue::from_static("tenure=\"Surrogate/1.0\""));
     }
 }
@@ -218,6 +270,6 @@ fn authenticates_connection(request: &HeaderMap) -> bool {
     schemes.any(|scheme| scheme.eq_ignore_ascii_case(b"ntlm") || scheme.eq_ignore_ascii_case(b"negotiate"))
 }
 
-pub(in crate::proxy) fn reach_of(client: IpAddr) -> Reach {
+pub(super) fn reach_of(client: IpAddr) -> Reach {
     if is_loopback(client) { Reach::LoopbackClient } else { Reach::RemoteClient }
 }

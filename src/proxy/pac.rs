@@ -4,12 +4,10 @@ use bytes::Bytes;
 use http::header::{CONTENT_TYPE, HOST};
 use http::{HeaderValue, Request, Response};
 
-use crate::proxy::answer::Reply;
-use crate::proxy::answer::body::Body;
-use crate::proxy::{Client, Proxy};
-use crate::semantics::cache_status::CacheStatus;
+use super::answer::body::Body;
+use super::answer::{Reason, Reply};
+use super::{Client, Proxy};
 use crate::semantics::target::{Scheme, Url};
-use crate::telemetry::Outcome;
 
 impl Proxy {
     /// `None` unless the request is for that file. It names the proxy as the browser did.
@@ -26,10 +24,6 @@ impl Proxy {
             format!("function FindProxyForURL(url, host) {{\n  return \"{kind} {}:{}\";\n}}\n", us.host(), us.port());
         let mut response = Response::new(Body::Text(Bytes::from(script)));
         response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/x-ns-proxy-autoconfig"));
-        Some(Reply::new(
-            response,
-            Outcome::Local,
-            CacheStatus { detail: Some("auto-config"), ..CacheStatus::default() },
-        ))
+        Some(Reply::local(response, Reason::AutoConfig))
     }
 }

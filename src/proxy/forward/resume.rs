@@ -11,9 +11,9 @@ use http::header::{RETRY_AFTER, TRAILER};
 use http::{Method, StatusCode};
 use http_body_util::BodyExt;
 
-use crate::proxy::Proxy;
-use crate::proxy::request::Inbound;
-use crate::semantics::caching::storable::is_outage;
+use super::Forwarder;
+use crate::proxy::request::{Ask, Purpose};
+use crate::semantics::Outage;
 use crate::semantics::caching::version::{Version, serves_ranges};
 use crate::semantics::fields::number;
 use crate::support::failure::{Cause, Failure};
@@ -27,22 +27,24 @@ const PAUSES: [Duration; 4] =
     [Duration::ZERO, Duration::from_millis(250), Duration::from_secs(1), Duration::from_secs(3)];
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(10);
 
-impl Proxy {
+impl Forwarder {
     /// Has the body of `answer` go on by itself after a break or a stall, if its bytes can be asked for by name.
-    pub(in crate::proxy) fn make_resumable(self: &Arc<Self>, request: &Inbound, answer: &mut Answer) {
+    pub fn make_resumable(self: &Arc<Self>, ask: &Ask, answer: &mut Answer) {
         let (status, headers) = (answer.head.status, &answer.head.headers);
         if self.resumes
-            && request.method == Method::GET
+            && ask.method == Method::GET
+            && !answer.body.is_resumable()
             && answer.length().is_none_or(|length| length >= SMALLEST_RESUMED)
             && let Some((version, span)) =
                 answer.version().filter(|(_, span)| span.end - span.start >= SMALLEST_RESUMED)
             && serves_ranges(status, headers) != Some(false)
             && !headers.contains_key(TRAILER)
             && answer.from_peer.is_none()
+            && let Some(ask) = ask.derive(Purpose::Client, None, &self.routes)
         {
-            let (proxy, request) = (self.clone(), request.detached());
+            let forwarder = self.clone();
             let resuming =
-                Arc::new(Resuming { proxy, request, version, repeats: false.into(), has_restarted: false.into() });
+                Arc::new(Resuming { forwarder, ask, version, repeats: false.into(), has_restarted: false.into() });
             answer.body.set_resumption(span.end - span.start, move |remaining, after| {
                 let (resuming, rest) = (resuming.clone(), span.end - remaining..span.end);
                 async move { resuming.resume(rest, after).await }.boxed()
@@ -50,20 +52,15 @@ impl Proxy {
         }
     }
 
-    pub(in crate::proxy) async fn ask_for_span(
-        &self,
-        request: &Inbound,
-        version: &Version,
-        span: &Range<u64>,
-    ) -> Result<Box<Answer>, Failure> {
-        self.forward(request, None, |outbound: &mut Outbound| version.ask_for(span, &mut outbound.headers)).await
+    pub async fn ask_for_span(&self, ask: &Ask, version: &Version, span: &Range<u64>) -> Result<Box<Answer>, Failure> {
+        self.forward(ask, None, |outbound: &mut Outbound| version.ask_for(span, &mut outbound.headers)).await
     }
 }
 
 /// What one body's attempts share.
 struct Resuming {
-    proxy: Arc<Proxy>,
-    request: Inbound,
+    forwarder: Arc<Forwarder>,
+    ask: Ask,
     version: Version,
     /// The origin has sent bytes again when it was asked for the rest.
     repeats: AtomicBool,
@@ -82,7 +79,7 @@ impl Resuming {
                 return Err(no_ranges());
             }
             tokio::time::sleep(pause.max(std::mem::take(&mut asked_to_wait))).await;
-            failure = match self.proxy.ask_for_span(&self.request, &self.version, &rest).await {
+            failure = match self.forwarder.ask_for_span(&self.ask, &self.version, &rest).await {
                 Ok(answer) if let Some(wait) = time_to_retry(&answer) => {
                     asked_to_wait = wait;
                     refused(&answer)
@@ -99,7 +96,7 @@ impl Resuming {
                     match skip(answer.body, repeated).await {
                         Err(failure) => failure,
                         resumed => {
-                            self.proxy.metrics.add(Count::Resumptions, 1);
+                            self.forwarder.metrics.add(Count::Resumptions, 1);
                             return resumed;
                         }
                     }
@@ -118,7 +115,8 @@ impl Resuming {
 /// How long to wait at least, if `answer` is a refusal that will soon pass (RFC 9110 §10.2.3).
 fn time_to_retry(answer: &Answer) -> Option<Duration> {
     let status = answer.head.status;
-    let is_passing = is_outage(status) || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS);
+    let is_passing = Outage::of_status(status).is_some()
+        || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS);
     let seconds = answer.head.headers.get(RETRY_AFTER).and_then(|it| number(it.as_bytes())).unwrap_or(0);
     Some(Duration::from_secs(seconds)).filter(|&wait| is_passing && wait <= LONGEST_RETRY_AFTER)
 }

@@ -8,23 +8,25 @@ use std::net::IpAddr;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use http::header::USER_AGENT;
 use http::{HeaderName, HeaderValue, Request};
 use parking_lot::Mutex;
 
-use crate::proxy::request::{Inbound, NEGOTIATION};
-use crate::proxy::{Client, Proxy};
-use crate::semantics::caching::vary::ROUTE_KEY;
+use super::forward::Forwarder;
+use super::miss::Cache;
+use super::request::read::RequestReader;
+use super::request::{Ask, Client, Purpose, is_kept_for_refresh};
+use crate::cluster::Cluster;
+use crate::routes::Routes;
 use crate::semantics::target::Url;
-use crate::store::{Collapsing, Lookup, Object};
-use crate::support::clock::Timestamp;
+use crate::store::{Object, Store};
+use crate::support::clock::{Clock, Timestamp};
 
 const TICK: Duration = Duration::from_millis(50);
 /// A hit that is further than this from its object's end says little of who will come after.
 const LONGEST_NOTICE: i64 = 600_000;
 const ENTRY_BYTES: usize = 192;
 
-/// A request like the hit that earned it.
+/// A request like the one that the copy was made from.
 struct Refresh {
     url: Url,
     client: IpAddr,
@@ -43,7 +45,7 @@ impl Refresh {
 
 /// It outlasts a reload.
 #[derive(Default)]
-pub(in crate::proxy) struct Refreshes(Mutex<Schedule>);
+pub(super) struct Refreshes(Mutex<Schedule>);
 
 #[derive(Default)]
 struct Schedule {
@@ -53,7 +55,7 @@ struct Schedule {
     bytes: usize,
     is_ticking: bool,
     /// The one with the newest settings.
-    proxy: Weak<Proxy>,
+    refresher: Weak<Refresher>,
 }
 
 impl Schedule {
@@ -70,45 +72,62 @@ impl Schedule {
     }
 }
 
-impl Proxy {
+pub(super) struct Refresher {
+    pub refreshes: Arc<Refreshes>,
+    /// The bytes that their schedule may take. Zero if there are to be none.
+    pub room: usize,
+    pub reader: Arc<RequestReader>,
+    pub routes: Arc<Routes>,
+    pub cache: Arc<Cache>,
+    pub forwarder: Arc<Forwarder>,
+    pub store: Arc<Store>,
+    pub cluster: Option<Arc<Cluster>>,
+    pub clock: Clock,
+}
+
+impl Refresher {
     /// Refreshes are made under this one's settings from now on.
-    pub fn take_over_refreshes(self: &Arc<Self>) {
-        self.refreshes.0.lock().proxy = Arc::downgrade(self);
+    pub fn take_over(self: &Arc<Self>) {
+        self.refreshes.0.lock().refresher = Arc::downgrade(self);
     }
 
     /// Call with each hit in memory.
-    pub(in crate::proxy) fn consider_refresh(&self, request: &Inbound, object: &Object) {
+    pub fn consider(&self, ask: &Ask, object: &Object) {
         let freshness = object.freshness();
-        let (age, lifetime) = (request.arrived.millis_since(freshness.born), 1000 * i64::from(freshness.lifetime));
+        let (age, lifetime) = (ask.arrived.millis_since(freshness.born), 1000 * i64::from(freshness.lifetime));
         // Hits just after the fetch are often the same visitor's.
         let shows_interest = 4 * age >= lifetime && (1..=LONGEST_NOTICE).contains(&(lifetime - age));
-        if self.refresh_room > 0 && shows_interest && !request.demands.is_personal() && object.claim_refresh() {
-            self.schedule_refresh(request, object, lifetime);
+        if self.room > 0 && shows_interest && !ask.demands.is_personal() && object.claim_refresh() {
+            self.schedule(ask, object, lifetime);
         }
     }
 
     #[cold]
-    fn schedule_refresh(&self, request: &Inbound, object: &Object, lifetime: i64) {
+    fn schedule(&self, ask: &Ask, object: &Object, lifetime: i64) {
         let (freshness, lead) = (object.freshness(), 2 * (object.fetch_time() + TICK).as_millis() as i64);
         // The other nodes get it from its home.
-        let is_home = self.cluster.as_ref().is_none_or(|cluster| cluster.homes(request.url.as_str()).is_empty());
+        let is_home = self.cluster.as_ref().is_none_or(|cluster| cluster.homes(ask.url.as_str()).is_empty());
         if 2 * lead > lifetime || !is_home {
             return;
         }
-        let is_needed = |name: &HeaderName| {
-            let mut varying = object.description.variant.names().chain(self.route(request).key_headers.iter().cloned());
-            NEGOTIATION.contains(name)
-                || name == USER_AGENT
-                || (name != ROUTE_KEY && varying.any(|other| other == name))
+        // The hit has the usual fields and those that choose the variant. Any others must be as they were.
+        let asked_with = object.description.asked_with();
+        let is_from_hit = |name: &HeaderName| {
+            let mut choosing =
+                object.description.variant.names().chain(ask.route(&self.routes).key_headers.iter().cloned());
+            asked_with.is_none() || !is_kept_for_refresh(name) || choosing.any(|other| other == name)
         };
+        let earlier = asked_with.iter().flatten().filter(|(name, _)| !is_from_hit(name));
+        let Some(like) = ask.derive(Purpose::Refresh, None, &self.routes) else { return };
         // A copy, or it would keep the connection's whole buffer.
         let copy = |(name, value): (&HeaderName, &HeaderValue)| Some((name.clone(), value.as_bytes().try_into().ok()?));
-        let fields = request.headers.iter().filter(|(name, _)| is_needed(name)).filter_map(copy).collect();
-        let (url, born) = (request.url.clone(), freshness.born);
-        let refresh = Refresh { url, client: request.client, fields, born, lifetime: freshness.lifetime };
+        let fields =
+            like.headers.iter().filter(|(name, _)| is_from_hit(name)).chain(earlier).filter_map(copy).collect();
+        let (url, born) = (ask.url.clone(), freshness.born);
+        let refresh = Refresh { url, client: ask.client, fields, born, lifetime: freshness.lifetime };
 
         let mut schedule = self.refreshes.0.lock();
-        if schedule.bytes + refresh.bytes() <= self.refresh_room {
+        if schedule.bytes + refresh.bytes() <= self.room {
             schedule.add(Timestamp(born.0 + lifetime - lead), refresh);
             if !std::mem::replace(&mut schedule.is_ticking, true) {
                 tokio::spawn(tick_while_any_is_due(self.refreshes.clone()));
@@ -117,26 +136,30 @@ impl Proxy {
     }
 
     /// False if it should be tried again, since the origin has no idle slot.
-    fn refresh(self: &Arc<Self>, refresh: &Refresh) -> bool {
+    fn refresh(&self, refresh: &Refresh) -> bool {
         let (mut head, ()) = Request::new(()).into_parts();
         head.headers.extend(refresh.fields.iter().cloned());
         let client = Client::new(refresh.client, refresh.url.scheme());
-        let Ok(mut request) = self.read_for(&client, head, Some(refresh.url.clone())) else { return true };
+        let read = self.reader.read(&client, head, Some(refresh.url.clone()), self.clock.timestamp());
+        let Some(ask) = read.ok().and_then(|ask| ask.derive(Purpose::Refresh, None, &self.routes)) else { return true };
         let is_still_wanted = |object: &Object| {
             let freshness = object.freshness();
-            (freshness.born, freshness.lifetime) == (refresh.born, refresh.lifetime)
-                && freshness.ttl(request.arrived) > 0
+            (freshness.born, freshness.lifetime) == (refresh.born, refresh.lifetime) && freshness.ttl(ask.arrived) > 0
         };
-        let is_stored = self.store.find(&request.query()).is_some_and(|object| is_still_wanted(&object));
-        let site = self.destinations(&request).0.first().filter(|_| is_stored && !self.route(&request).bypass).cloned();
+        let is_stored = self.store.find(&ask.query()).is_some_and(|object| is_still_wanted(&object));
+        let site = self
+            .forwarder
+            .destinations(&ask)
+            .0
+            .first()
+            .filter(|_| is_stored && !ask.route(&self.routes).bypass)
+            .cloned();
         let Some(site) = site else { return true };
-        if !self.upstream.has_idle_slot(&site) {
+        if !self.forwarder.upstream.has_idle_slot(&site) {
             return false;
         }
-        (request.speculative, request.demands.min_fresh) = (true, Some(u32::MAX));
-        if let Lookup::Stale(permit) = self.store.lookup(&request.query(), Collapsing::Wait { like: None }, None) {
-            self.upstream.count_refresh(&site);
-            self.spawn_fetch(request, permit);
+        if self.cache.fetch_unattended(ask, None) {
+            self.forwarder.upstream.count_refresh(&site);
         }
         true
     }
@@ -145,21 +168,21 @@ impl Proxy {
 async fn tick_while_any_is_due(refreshes: Arc<Refreshes>) {
     loop {
         tokio::time::sleep(TICK).await;
-        let (proxy, due) = {
+        let (refresher, due) = {
             let mut schedule = refreshes.0.lock();
-            let Some(proxy) = schedule.proxy.upgrade().filter(|_| !schedule.due.is_empty()) else {
+            let Some(refresher) = schedule.refresher.upgrade().filter(|_| !schedule.due.is_empty()) else {
                 schedule.is_ticking = false;
                 return;
             };
-            let due = schedule.take_due(proxy.clock.timestamp());
-            (proxy, due)
+            let due = schedule.take_due(refresher.clock.timestamp());
+            (refresher, due)
         };
-        for refresh in due.into_iter().filter(|_| proxy.refresh_room > 0) {
-            if proxy.refresh(&refresh) {
+        for refresh in due.into_iter().filter(|_| refresher.room > 0) {
+            if refresher.refresh(&refresh) {
                 // It takes its slot before the next looks for one.
                 tokio::task::yield_now().await;
             } else {
-                refreshes.0.lock().add(proxy.clock.timestamp(), refresh);
+                refreshes.0.lock().add(refresher.clock.timestamp(), refresh);
             }
         }
     }

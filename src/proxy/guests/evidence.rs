@@ -34,7 +34,7 @@ enum Effect {
 
 /// What all of a request's cookies do to the file that it asks for.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(in crate::proxy) enum Verdict {
+pub(in crate::proxy) enum Relevance {
     /// One of them has not been seen with this file, or not with this value.
     Unknown,
     /// A guest's copy would settle it.
@@ -65,23 +65,23 @@ impl CookieEvidence {
         }
     }
 
-    pub fn verdict(&self, url: &Url, request: &HeaderMap, now: Duration) -> Verdict {
-        let mut verdict = Verdict::Irrelevant;
+    pub fn relevance(&self, url: &Url, request: &HeaderMap, now: Duration) -> Relevance {
+        let mut relevance = Relevance::Irrelevant;
         for (count, (key @ (_, _, name), value)) in keys(url, request).enumerate() {
             let may_be_login = is_named_like_a_login(name) || self.logins.get((url.host(), name), now).is_some();
-            verdict =
+            relevance =
                 match self.effects.get(key, now) {
-                    _ if (may_be_login && !is_analytics(name)) || count == MOST_COOKIES => return Verdict::Relevant,
-                    Some(Effect::Changes) => return Verdict::Relevant,
+                    _ if (may_be_login && !is_analytics(name)) || count == MOST_COOKIES => return Relevance::Relevant,
+                    Some(Effect::Changes) => return Relevance::Relevant,
                     Some(Effect::Seen { only_value, as_for_guests, .. })
                         if only_value.is_none_or(|seen| seen == value) =>
                     {
-                        if as_for_guests || verdict == Verdict::Unknown { verdict } else { Verdict::Comparable }
+                        if as_for_guests || relevance == Relevance::Unknown { relevance } else { Relevance::Comparable }
                     }
-                    _ => Verdict::Unknown,
+                    _ => Relevance::Unknown,
                 };
         }
-        verdict
+        relevance
     }
 
     /// The origin gave `request`, cookies and all, a body with this digest.

@@ -1,15 +1,14 @@
 //! Fetches page n+1 of a paginated route while its reader is on page n, if readers tend to go on.
 
 use std::hash::{Hash, Hasher};
-use std::sync::Arc;
 
 use http::Method;
 use parking_lot::Mutex;
 
+use super::Proxy;
+use super::answer::Reply;
+use super::request::{Ask, Purpose};
 use crate::policy::Page;
-use crate::proxy::Proxy;
-use crate::proxy::answer::Reply;
-use crate::proxy::request::Inbound;
 use crate::telemetry::{Count, Outcome};
 
 /// A prefetch costs the origin a page and, with this probability, spares a reader the wait for one.
@@ -28,7 +27,7 @@ struct Recent {
 }
 
 /// What is known about the readers of one route.
-pub(in crate::proxy) struct Pagination(Mutex<PageViews>);
+pub(super) struct Pagination(Mutex<PageViews>);
 
 struct PageViews {
     views: f64,
@@ -70,35 +69,30 @@ impl PageViews {
 
 impl Proxy {
     /// Call with each answer on a route that is paginated by `parameter`.
-    pub(in crate::proxy) fn consider_prefetch(
-        self: &Arc<Self>,
-        request: &Inbound,
-        parameter: &str,
-        reply: &Reply,
-    ) -> Option<()> {
+    pub(super) fn consider_prefetch(&self, ask: &Ask, parameter: &str, reply: &Reply) -> Option<()> {
         let outcome = reply.report.outcome;
-        let is_storable = request.method == Method::GET && reply.report.size.is_some() && outcome != Outcome::Pass;
-        let page = Page::of(request.url.as_str(), parameter)
-            .filter(|_| is_storable && reply.response.status().is_success())?;
+        let is_storable = ask.method == Method::GET && reply.report.size.is_some() && outcome != Outcome::Pass;
+        let page =
+            Page::of(ask.url.as_str(), parameter).filter(|_| is_storable && reply.response.status().is_success())?;
         let next = Page { number: page.number.checked_add(1)?, ..page };
-        let pagination = &self.pagination[request.routing.rules].0;
+        let pagination = &self.pagination[ask.routing.rules].0;
         {
             let mut views = pagination.lock();
             let was_used = views.view(page, next) && matches!(outcome, Outcome::Hit | Outcome::Collapsed);
-            self.metrics.add(Count::PrefetchesUsed, was_used.into());
+            self.services.metrics.add(Count::PrefetchesUsed, was_used.into());
             (views.views >= FEWEST_VIEWS && views.follow_ups >= WORTHWHILE_RATE * views.views).then_some(())?;
         }
-        let next_url = request.url.with_path(&Page::next_url(request.url.path_and_query(), parameter)?);
-        let prefetch = Inbound { url: self.route(request).rewrite_url(next_url), ..self.speculative_like(request) };
+        let next_url = ask.url.with_path(&Page::next_url(ask.url.path_and_query(), parameter)?);
+        let prefetch = ask.derive(Purpose::Prefetch, Some(next_url), &self.routes)?;
         let query = prefetch.query();
-        let is_wanted = !self.store.has_on_disk(query.key)
-            && self.store.find(&query).is_none_or(|stored| !query.finds_fresh(&stored));
+        let is_wanted = !self.services.store.has_on_disk(query.key)
+            && self.services.store.find(&query).is_none_or(|stored| !query.finds_fresh(&stored));
         if is_wanted
-            && self.upstream.has_idle_slot(self.destinations(&prefetch).0.first()?)
-            && self.fetch_in_background(&prefetch, None)
+            && self.forwarder.upstream.has_idle_slot(self.forwarder.destinations(&prefetch).0.first()?)
+            && self.cache.fetch_unattended(prefetch, None)
         {
             pagination.lock().about(next).prefetched = true;
-            self.metrics.add(Count::Prefetches, 1);
+            self.services.metrics.add(Count::Prefetches, 1);
         }
         Some(())
     }

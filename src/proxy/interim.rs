@@ -1,7 +1,8 @@
 //! 1xx answers on their way to an HTTP/1.1 client (RFC 9110 §15.2).
 //!
 //! hyper cannot send them, so they wait here, as bytes, until the client's socket finds hyper with
-//! nothing left to write. The final answer is held back until they have been taken.
+//! nothing left to write. The final answer is held back until they have been taken. The socket also learns here when a
+//! write may be given up.
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -24,11 +25,17 @@ const MOST_BYTES: usize = 64 << 10;
 pub(crate) struct Interim {
     /// The number of the exchange that may send.
     current: AtomicU64,
+    /// One more than the number of the last exchange that ends when its client leaves.
+    cancellable: AtomicU64,
     is_waiting: AtomicBool,
     waiting: Mutex<(Vec<u8>, Option<Waker>)>,
 }
 
 impl Interim {
+    pub fn is_cancellable(&self) -> bool {
+        self.cancellable.load(SeqCst) == self.current.load(SeqCst) + 1
+    }
+
     /// Whoever takes the bytes must write them before anything else.
     pub fn take(&self) -> Option<Bytes> {
         if !self.is_waiting.load(SeqCst) {
@@ -43,7 +50,7 @@ impl Interim {
 
 /// One request's right to send interim answers. It lapses with the final one.
 #[derive(Clone)]
-pub(in crate::proxy) struct Exchange {
+pub(super) struct Exchange {
     interim: Arc<Interim>,
     number: u64,
 }
@@ -51,6 +58,10 @@ pub(in crate::proxy) struct Exchange {
 impl Exchange {
     pub fn begin(interim: &Arc<Interim>) -> Self {
         Self { interim: interim.clone(), number: interim.current.load(SeqCst) }
+    }
+
+    pub fn allow_cancelling(&self) {
+        self.interim.cancellable.store(self.number + 1, SeqCst);
     }
 
     pub fn send(&self, status: StatusCode, headers: &HeaderMap) {

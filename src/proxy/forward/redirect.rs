@@ -1,13 +1,15 @@
 //! Follows an origin's redirects in the client's place, so that a file in outside storage is kept under its own URL.
 
 use http::header::{
-    ACCEPT, ACCEPT_ENCODING, HOST, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, LOCATION, RANGE, USER_AGENT,
+    ACCEPT, ACCEPT_ENCODING, HOST, IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE, LOCATION,
+    RANGE, SET_COOKIE, USER_AGENT,
 };
 use http::{HeaderMap, HeaderName, Uri};
 
-use super::forwarding::reach_of;
-use crate::proxy::Proxy;
-use crate::proxy::request::Inbound;
+use super::{Forwarder, reach_of};
+use crate::proxy::request::Ask;
+use crate::semantics::caching::redirected::{self, Mark};
+use crate::semantics::fields::directives::Directives;
 use crate::semantics::fields::value;
 use crate::semantics::location;
 use crate::semantics::target::{Scheme, Url};
@@ -16,41 +18,55 @@ use crate::upstream::{Answer, Outbound};
 
 const MOST_REDIRECTS: usize = 5;
 /// All that another site is told. Any other field may hold the client's credentials, or the route's.
-const FOR_OTHER_SITES: [HeaderName; 7] =
-    [ACCEPT, ACCEPT_ENCODING, USER_AGENT, RANGE, IF_RANGE, IF_NONE_MATCH, IF_MODIFIED_SINCE];
+const FOR_OTHER_SITES: [HeaderName; 9] = [
+    ACCEPT,
+    ACCEPT_ENCODING,
+    USER_AGENT,
+    RANGE,
+    IF_RANGE,
+    IF_MATCH,
+    IF_NONE_MATCH,
+    IF_MODIFIED_SINCE,
+    IF_UNMODIFIED_SINCE,
+];
 
-impl Proxy {
+impl Forwarder {
     /// `answer` is from `origin`, to the request that `compose` makes. A redirect that cannot be followed is left to
     /// the client.
     pub(super) async fn follow_redirects(
         &self,
-        request: &Inbound,
+        ask: &Ask,
         origin: &Url,
         compose: impl Fn() -> Result<Outbound, Failure>,
         answer: Box<Answer>,
     ) -> Box<Answer> {
-        let (mut asked, mut latest, mut has_left) = (request.url.clone(), None::<Box<Answer>>, false);
+        let route = ask.route(&self.routes);
+        // Such a file is the same wherever it is found.
+        let is_named = route.digest_in(ask.url.path()).is_some();
+        let (mut asked, mut later, mut has_left, mut mark) = (ask.url.clone(), Vec::<Answer>::new(), false, None);
         for _ in 0..MOST_REDIRECTS {
-            let head = &latest.as_ref().unwrap_or(&answer).head;
+            let head = &later.last().unwrap_or(&answer).head;
             let is_redirect = location::is_redirect(head.status);
             let Some(target) = location::resolve(&asked, &head.headers, LOCATION).filter(|_| is_redirect) else {
                 break;
             };
-            has_left |= target.site() != request.url.site();
+            has_left |= target.site() != ask.url.site();
             if has_left && target.scheme() == Scheme::Http && origin.scheme() == Scheme::Https {
                 break;
             }
+            let own = (!is_named).then(|| Mark::of(self.routes.key_for(route.rewrite_url(target.clone())).as_str()));
             let redirected = || {
                 let mut outbound = compose()?;
                 outbound.target =
                     Uri::try_from(target.path_and_query()).map_err(|why| Cause::BadResponse.because(why))?;
+                own.iter().for_each(|mark| mark.translate(&mut outbound.headers));
                 if has_left {
                     let kept = outbound.headers.iter().filter(|(name, _)| FOR_OTHER_SITES.contains(name));
                     let mut headers = HeaderMap::from_iter([(HOST, value(target.authority().to_owned()))]);
                     headers.extend(kept.map(|(name, value)| (name.clone(), value.clone())));
-                    self.add_own_name(request, &mut headers);
+                    self.add_own_name(ask, &mut headers);
                     // The operator did not choose this destination, so it is judged as the client's own.
-                    (outbound.headers, outbound.reach, outbound.owner) = (headers, reach_of(request.client), None);
+                    (outbound.headers, outbound.reach, outbound.owner) = (headers, reach_of(ask.client), None);
                 }
                 Ok(outbound)
             };
@@ -61,13 +77,23 @@ impl Proxy {
             else {
                 break;
             };
-            let mut next = if has_left { next } else { self.under_public_name(request, origin, next) };
-            next.loopback_only |= latest.as_ref().unwrap_or(&answer).loopback_only;
-            (asked, latest) = (target, Some(next));
+            later.push(*if has_left { next } else { self.under_public_name(ask, origin, next) });
+            (asked, mark) = (target, own);
         }
         // A challenge from elsewhere would have the client send us credentials for the wrong site.
         let is_final =
             |last: &Answer| !(location::is_redirect(last.head.status) || (has_left && last.head.status == 401));
-        latest.filter(|last| is_final(last)).unwrap_or(answer)
+        let Some(mut last) = later.pop().filter(is_final) else { return answer };
+        mark.iter().for_each(|mark| mark.put_on(&mut last.head));
+        if has_left {
+            last.head.headers.remove(SET_COOKIE);
+        }
+        for Answer { head, timing, loopback_only, .. } in later.iter().chain([&*answer]) {
+            last.loopback_only |= loopback_only;
+            if !is_named || ask.demands.is_personal() || Directives::of(&head.headers, self.is_reverse).private {
+                redirected::narrow((&mut last.head.headers, last.timing), (head, *timing), self.is_reverse, is_named);
+            }
+        }
+        Box::new(last)
     }
 }

@@ -1,0 +1,123 @@
+//! The settings' say on what may be stored of an answer, for whom and for how long. Pure.
+
+use std::sync::Arc;
+
+use http::header::{CONTENT_ENCODING, ETAG};
+use http::{HeaderMap, StatusCode};
+
+use super::request::Ask;
+use crate::config::Settings;
+use crate::routes::Routes;
+use crate::semantics::caching::authorised;
+use crate::semantics::caching::storable::{self, CookieRule, Exchange, Lifetimes, Rules, Storable};
+use crate::semantics::caching::version::Version;
+use crate::semantics::digest::NamedDigest;
+use crate::semantics::{Audience, NotStored, Timing};
+use crate::upstream::Answer;
+
+/// What is named by its content cannot go out of date.
+const LIFETIME_BY_DIGEST: u32 = 365 * 86_400;
+
+/// All that is known of an answer before its body is read.
+#[derive(Clone, Copy)]
+pub(super) struct Head<'a> {
+    pub status: StatusCode,
+    pub headers: &'a HeaderMap,
+    pub length: Option<u64>,
+    pub timing: Timing,
+    /// Those who could have reached the server that it came from.
+    pub reach: Audience,
+}
+
+impl<'a> Head<'a> {
+    pub fn of(answer: &'a Answer) -> Self {
+        let reach = Audience::EVERYONE.narrowed_if(answer.loopback_only, Audience::LOOPBACK);
+        Self {
+            status: answer.head.status,
+            headers: &answer.head.headers,
+            length: answer.length(),
+            timing: answer.timing,
+            reach,
+        }
+    }
+
+    /// As the head of the whole body that it is a part of.
+    pub fn of_whole(self) -> Self {
+        Self { status: StatusCode::OK, ..self }
+    }
+
+    /// The version that its body is of, and which bytes of that it has.
+    pub fn version(&self) -> Option<(Version, std::ops::Range<u64>)> {
+        Version::carried(self.status, self.headers, self.length)
+    }
+}
+
+pub(super) struct Storing {
+    pub routes: Arc<Routes>,
+    rules: Rules,
+    /// Seconds of staleness allowed when the origin cannot be reached.
+    pub grace: u32,
+    pub most_fields: usize,
+    pub largest_whole: u64,
+    /// `None` if no parts are stored.
+    pub largest_in_parts: Option<u64>,
+}
+
+impl Storing {
+    pub fn new(settings: &Settings, routes: Arc<Routes>, largest_whole: u64, largest_in_parts: u64) -> Self {
+        Self {
+            routes,
+            rules: Rules {
+                surrogate: settings.is_reverse(),
+                cookies: settings.set_cookie,
+                heuristic_limit: settings.heuristic_limit.as_secs() as u32,
+                page_heuristic_limit: settings.longest_guess_for_pages().as_secs() as u32,
+                lifetimes: Lifetimes::NONE,
+            },
+            grace: settings.stale_if_unreachable.as_secs() as u32,
+            most_fields: settings.max_header_fields.get() as usize,
+            largest_whole,
+            largest_in_parts: settings.store_parts.then_some(largest_in_parts),
+        }
+    }
+
+    /// By its head alone. That is all there is to go by for a part, or for a body that is still arriving.
+    pub fn assess(&self, ask: &Ask, head: Head<'_>) -> Result<Storable, NotStored> {
+        self.assess_body(ask, head, false)
+    }
+
+    /// `is_verified` says that the result is only for a whole body that has passed any check of its digest.
+    pub fn assess_body(&self, ask: &Ask, head: Head<'_>, is_verified: bool) -> Result<Storable, NotStored> {
+        let (route, Head { status, headers: response, timing, reach, .. }) = (ask.route(&self.routes), head);
+        // Only a cookie that is set again shows that an answer was made with one of those.
+        let cookies = if route.cookies.unkeyed.is_empty() { self.rules.cookies } else { CookieRule::Refuse };
+        let exchange = Exchange { request: &ask.headers, demands: &ask.demands, status, response, timing };
+        let has_digest = is_verified && status == StatusCode::OK && self.digest_for(ask, response).is_some();
+        let mut storable = if ask.authorising.is_some() {
+            authorised::assess(&exchange, self.rules.surrogate, has_digest)?
+        } else {
+            let mut lifetimes = route.lifetimes_for(status, response);
+            let is_lasting = has_digest && !may_hold_a_signature(ask.url.query());
+            lifetimes.forced = lifetimes.forced.or(is_lasting.then_some(LIFETIME_BY_DIGEST));
+            storable::assess(&exchange, &Rules { lifetimes, cookies, ..self.rules })?
+        };
+        storable.narrow_audience(reach);
+        Ok(storable)
+    }
+
+    /// The digest that the body of `response` must have, if its route says that its URL names one.
+    pub fn digest_for(&self, ask: &Ask, response: &HeaderMap) -> Option<NamedDigest> {
+        ask.route(&self.routes).digest_in(ask.url.path()).filter(|_| !response.contains_key(CONTENT_ENCODING))
+    }
+
+    /// Whether other bytes that have the validator of `response` would belong with its own. A digest in the URL says
+    /// nothing of a part, and a date does not tell one client's bytes from another's.
+    pub fn may_join(&self, ask: &Ask, response: &HeaderMap) -> bool {
+        self.largest_in_parts.is_some() && (ask.authorising.is_none() || response.contains_key(ETAG))
+    }
+}
+
+/// A route cannot list every name that a signature has. `ns` is how containerd tells a mirror which registry it means.
+fn may_hold_a_signature(query: Option<&str>) -> bool {
+    query.is_some_and(|query| query.split('&').any(|parameter| !parameter.starts_with("ns=")))
+}
