@@ -8,5 +8,6 @@ mod system;
 mod cache;
 mod connections;
 mod downloads;
+mod model;
 mod operation;
 mod store;

@@ -48,6 +48,12 @@ fn three_nodes_fetch_each_object_once_also_when_asked_at_the_same_moment() {
 
 #[test]
 #[ignore = "second tier: needs nats-server"]
+fn the_model_holds_for_two_nodes() {
+    crate::model::check(8000, Some(&Nats::new("").address));
+}
+
+#[test]
+#[ignore = "second tier: needs nats-server"]
 fn age_variants_and_privacy_hold_across_a_hop() {
     let (origin, nats) = (Origin::new(), Nats::new(""));
     let [near, far] = nats.cluster(&origin, ["", ""]);

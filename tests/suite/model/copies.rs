@@ -1,0 +1,96 @@
+//! What a stored copy must go on doing: answer while it is fresh, and stand in for an origin that is away.
+//!
+//! Only a guest's copy of a resource that has not changed is followed, since much else may rightly be dropped.
+
+use std::time::Duration;
+
+use super::ask::{Ask, Condition, Method};
+use super::client::{Ending, Got};
+use super::oracle::{Broken, Case, LAG};
+use super::resource::{Access, Content, GUEST, Resource, Validator};
+
+/// What the proxy has said that it holds of one resource.
+#[derive(Default)]
+pub struct Copies {
+    /// For a client that takes no coding, and one that takes gzip.
+    held: [Option<Held>; 2],
+    /// The last round in which something may rightly have taken their place.
+    displaced: Option<usize>,
+}
+
+#[derive(Clone, Copy)]
+struct Held {
+    version: usize,
+    seen: Duration,
+    fresh_until: Duration,
+}
+
+impl Copies {
+    pub fn judge(&self, case: &Case<'_>) -> Result<(), Broken> {
+        let &Case { ask, got, resource, rules, state, .. } = case;
+        let held = self.held[usize::from(ask.takes_gzip)].filter(|held| held.version == case.life().version());
+        let Some(held) = held.filter(|_| is_followed(case) && ask.reload.is_none()) else { return Ok(()) };
+        let control = resource.control;
+        let may_be_stale = (control.lifetime() > 0 || rules.force_ttl > 0) && !control.forbids_stale_use();
+        let covers_errors =
+            may_be_stale && !rules.revalidate && (state.now() - held.seen).as_secs() < rules.stale_on_error;
+        if got.status >= 500 && ask.condition.is_none() && (rules.offline || covers_errors) {
+            return Err("a copy that was kept for outages did not stand in");
+        }
+        // A condition that fails, or a weak copy, is left to the origin.
+        let is_pinned = ask.tag_in(Condition::Match).is_some_and(|tag| tag == got.field("etag")) && !resource.gzips;
+        match state.now() < held.fresh_until && !got.says("hit") {
+            true if ask.condition.is_none() => Err("a fresh copy was not used"),
+            true if is_pinned => Err("a fresh copy was not used for If-Match"),
+            _ => Ok(()),
+        }
+    }
+
+    /// Call after the whole round is judged, since its other requests may have come first.
+    pub fn note(&mut self, case: &Case<'_>) {
+        let &Case { ask, got, state, .. } = case;
+        // An invalidation, or another's answer, may yet be on its way.
+        let disturbed = case.life().ended.last().copied().max(self.displaced);
+        let is_settled = disturbed.is_none_or(|round| round + LAG < state.round());
+        let version = case.life().version();
+        let is_current = got.body == case.resource.bytes(Content { owner: GUEST, version });
+        let is_stored = got.says("hit") || got.says("stored");
+        let is_whole = got.status == 200 && got.ending == Ending::Whole;
+        if is_followed(case) && is_settled && is_current && is_stored && is_whole && !case.origin_has_failed() {
+            let status = got.field("cache-status");
+            let ttl = status.split("; ").find_map(|word| word.strip_prefix("ttl=")).map_or(Ok(1), str::parse::<u64>);
+            // The lifetime that is left is rounded up, and is below zero for a stale copy.
+            if let Ok(ttl @ 1..) = ttl {
+                // A reload may bring the route's lifetime in place of a longer one.
+                let ttl = if case.rules.force_ttl > 0 { ttl.min(case.rules.force_ttl) } else { ttl };
+                let fresh_until = state.now() + Duration::from_secs(if got.says("hit") { ttl - 1 } else { 0 });
+                self.held[usize::from(ask.takes_gzip)] = Some(Held { version, seen: state.now(), fresh_until });
+            }
+        }
+    }
+
+    /// A personal request's answer takes the public copy's place if it may itself be shared.
+    pub fn allow_for(&mut self, ask: &Ask, got: Option<&Got>, resource: &Resource, round: usize) {
+        let brought_nothing =
+            |got: &Got| got.status >= 500 || (got.says("hit") && !got.field("cache-status").contains("detail"));
+        if ask.client != 0 && resource.control.lifetime() > 0 && !got.is_some_and(brought_nothing) {
+            self.forget(round);
+        }
+        // RFC 9111 §4.3.5 lets a HEAD that cannot confirm a copy make it stale.
+        if ask.method == Method::Head && ask.reload.is_some() {
+            self.held.iter_mut().flatten().for_each(|held| held.fresh_until = Duration::ZERO);
+        }
+    }
+
+    pub fn forget(&mut self, round: usize) {
+        *self = Self { held: [None; 2], displaced: Some(round) };
+    }
+}
+
+fn is_followed(&Case { ask, resource, .. }: &Case<'_>) -> bool {
+    matches!(resource.access, Access::Everyone | Access::PerUser | Access::BehindCdn)
+        && resource.hop.is_none()
+        // Another mirror's tag looks like a change.
+        && resource.validator != Validator::Mirrors
+        && (ask.client, ask.method, &ask.range) == (0, Method::Get, &None)
+}
