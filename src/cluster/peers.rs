@@ -172,6 +172,7 @@ impl Cluster {
                 upload_sink: None,
                 interim: None,
                 owner: None,
+                affinity: None,
                 speculative: false,
             })
         };

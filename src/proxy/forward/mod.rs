@@ -177,6 +177,7 @@ impl Forwarder {
             upload_sink: None,
             speculative: ask.purpose.is_speculative(),
             owner: (ask.demands.has_authorization && authenticates_connection(&ask.headers)).then_some(ask.connection),
+            affinity: Some(ask.connection),
             interim: ask
                 .interim
                 .clone()

@@ -33,6 +33,10 @@ pub(crate) struct Outbound {
     pub upload_sink: Option<UploadSink>,
     /// Names the client's connection, if the request authenticates the connection that it is sent on.
     pub owner: Option<u64>,
+    /// Names the client's connection, whose requests may share an HTTP/2 connection to the origin. With `None` it
+    /// has a TCP connection to itself.
+    #[allow(dead_code)]
+    pub affinity: Option<u64>,
     /// Nobody has asked for it yet, so it fails rather than wait for a slot.
     pub speculative: bool,
 }
