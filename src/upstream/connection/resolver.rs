@@ -3,49 +3,62 @@
 //! A lookup blocks a thread and cannot be cancelled. So lookups have threads of their own, all who want one name share
 //! one lookup, and some threads are kept for names that are the operator's or have resolved before.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::io;
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::sync::{Arc, LazyLock};
 
+use dns_lookup::{AddrInfoHints, LookupErrorKind, SockType};
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::{Semaphore, SemaphorePermit, watch};
 
 const THREADS: usize = 2048;
 const RESERVED_THREADS: usize = 256;
-const MOST_KNOWN_NAMES: usize = 4096;
 
-type Found = Result<Vec<SocketAddr>, Arc<io::Error>>;
+pub(super) type Found = Result<Vec<SocketAddr>, Unresolved>;
 type Lookup = watch::Receiver<Option<Found>>;
 
-/// One for the process, since a lookup can outlast a reload.
-static SYSTEM: LazyLock<io::Result<Resolver>> =
-    LazyLock::new(|| Resolver::new(THREADS, |name| Ok((name, 0).to_socket_addrs()?.collect())));
+/// Each has the resolver's own words.
+#[derive(Clone, Debug)]
+pub(super) enum Unresolved {
+    NoSuchName(Arc<str>),
+    NoAnswer(Arc<str>),
+}
 
-pub(super) async fn resolve(host: &str, port: u16, is_operators: bool) -> Result<Vec<SocketAddr>, String> {
-    if let Ok(address) = host.parse::<IpAddr>() {
-        return Ok(vec![(address, port).into()]);
+/// One for the process, since a lookup can outlast a reload.
+static SYSTEM: LazyLock<io::Result<Resolver>> = LazyLock::new(|| Resolver::new(THREADS, ask_system));
+
+pub(super) async fn resolve(name: &str, may_use_reserve: bool) -> Found {
+    SYSTEM.as_ref().map_err(no_answer)?.resolve(name, may_use_reserve || name == "localhost").await
+}
+
+fn ask_system(name: &str) -> Found {
+    let hints = AddrInfoHints { socktype: SockType::Stream.into(), ..AddrInfoHints::default() };
+    match dns_lookup::getaddrinfo(Some(name), None, Some(hints)) {
+        Ok(found) => Ok(found.flatten().map(|each| each.sockaddr).collect()),
+        Err(error) if matches!(error.kind(), LookupErrorKind::NoName | LookupErrorKind::NoData) => {
+            Err(Unresolved::NoSuchName(io::Error::from(error).to_string().into()))
+        }
+        Err(error) => Err(no_answer(io::Error::from(error))),
     }
-    let resolver = SYSTEM.as_ref().map_err(ToString::to_string)?;
-    let mut addresses = resolver.resolve(host, is_operators).await.map_err(|error| error.to_string())?;
-    addresses.iter_mut().for_each(|address| address.set_port(port));
-    Ok(addresses)
+}
+
+fn no_answer(why: impl std::fmt::Display) -> Unresolved {
+    Unresolved::NoAnswer(why.to_string().into())
 }
 
 struct Resolver {
-    look_up: fn(&str) -> io::Result<Vec<SocketAddr>>,
+    look_up: fn(&str) -> Found,
     /// Only its blocking pool is used, which starts threads on demand and ends idle ones.
     pool: Runtime,
     common: Semaphore,
     reserved: Semaphore,
     under_way: Mutex<HashMap<Box<str>, Lookup>>,
-    /// Their last lookup succeeded.
-    known: Mutex<HashSet<Box<str>>>,
 }
 
 impl Resolver {
-    fn new(threads: usize, look_up: fn(&str) -> io::Result<Vec<SocketAddr>>) -> io::Result<Self> {
+    fn new(threads: usize, look_up: fn(&str) -> Found) -> io::Result<Self> {
         let mut pool = Builder::new_current_thread();
         pool.max_blocking_threads(threads + RESERVED_THREADS).thread_name("resolver").thread_stack_size(512 << 10);
         Ok(Self {
@@ -54,50 +67,36 @@ impl Resolver {
             common: Semaphore::new(threads),
             reserved: Semaphore::new(RESERVED_THREADS),
             under_way: Mutex::default(),
-            known: Mutex::default(),
         })
     }
 
-    async fn resolve(&'static self, name: &str, is_operators: bool) -> Found {
+    async fn resolve(&'static self, name: &str, may_use_reserve: bool) -> Found {
         let under_way = self.under_way.lock().get(name).cloned();
         let mut lookup = match under_way {
             Some(lookup) => lookup,
             None => {
-                let may_use_reserve = is_operators || name == "localhost" || self.known.lock().contains(name);
                 let thread = tokio::select! {
                     biased;
                     thread = self.common.acquire() => thread,
                     thread = self.reserved.acquire(), if may_use_reserve => thread,
                 };
-                let thread = thread.map_err(io::Error::other)?;
+                let thread = thread.map_err(no_answer)?;
                 self.under_way.lock().entry(name.into()).or_insert_with(|| self.start(name.into(), thread)).clone()
             }
         };
         let found = lookup.wait_for(Option::is_some).await.ok().and_then(|found| found.clone());
-        found.ok_or_else(|| io::Error::other("the lookup was given up"))?
+        found.ok_or_else(|| no_answer("the lookup was given up"))?
     }
 
     fn start(&'static self, name: Box<str>, thread: SemaphorePermit<'static>) -> Lookup {
         let (sender, lookup) = watch::channel(None);
         self.pool.spawn_blocking(move || {
-            let found = (self.look_up)(&name).map_err(Arc::new);
+            let found = (self.look_up)(&name);
             self.under_way.lock().remove(&name);
-            self.remember(name, found.is_ok());
             drop(thread);
             sender.send_replace(Some(found));
         });
         lookup
-    }
-
-    fn remember(&self, name: Box<str>, has_resolved: bool) {
-        let mut known = self.known.lock();
-        known.remove(&name);
-        if has_resolved {
-            if known.len() >= MOST_KNOWN_NAMES {
-                known.clear();
-            }
-            known.insert(name);
-        }
     }
 }
 
@@ -118,13 +117,13 @@ mod tests {
             Ok(vec![([192, 0, 2, 1], 0).into()])
         };
         let resolver: &Resolver = Box::leak(Box::new(Resolver::new(2, look_up).unwrap()));
-        let resolves = async |name, is_operators| {
-            tokio::time::timeout(Duration::from_secs(20), resolver.resolve(name, is_operators)).await.is_ok()
+        let resolves = async |name, may_use_reserve| {
+            tokio::time::timeout(Duration::from_secs(20), resolver.resolve(name, may_use_reserve)).await.is_ok()
         };
         (0..10).for_each(|_| assert!(resolver.resolve("hangs.test", false).now_or_never().is_none()));
         assert!(resolves("good.test", false).await);
         (0..10).for_each(|n| assert!(resolver.resolve(&format!("hangs{n}.test"), false).now_or_never().is_none()));
         assert_eq!(resolver.under_way.lock().len(), 2);
-        assert!(resolves("good.test", false).await && resolves("origin.test", true).await);
+        assert!(resolves("origin.test", true).await);
     }
 }
