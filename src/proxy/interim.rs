@@ -5,7 +5,7 @@
 //! write may be given up.
 
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::task::{Poll, Waker};
@@ -46,6 +46,17 @@ impl Interim {
         task.iter().for_each(Waker::wake_by_ref);
         Some(std::mem::take(bytes).into())
     }
+
+    /// Finishes `answering`, which was begun before its turn and so sends its interim answers to `early`.
+    pub async fn pass_on<T>(self: &Arc<Self>, early: &Self, mut answering: impl Future<Output = T> + Unpin) -> T {
+        let exchange = Exchange::begin(self);
+        let passing = poll_fn(|cx| {
+            let answer = Pin::new(&mut answering).poll(cx);
+            early.take().inspect(|interim| exchange.queue(|bytes| bytes.extend_from_slice(interim)));
+            answer
+        });
+        exchange.alongside(pin!(passing)).await
+    }
 }
 
 /// One request's right to send interim answers. It lapses with the final one.
@@ -68,12 +79,19 @@ impl Exchange {
         let mut headers = headers.clone();
         hop_by_hop::strip(&mut headers);
         headers.remove(CONTENT_LENGTH);
+        self.queue(|bytes| {
+            let reason = status.canonical_reason().unwrap_or("");
+            bytes.extend(format!("HTTP/1.1 {} {reason}\r\n", status.as_str()).bytes());
+            fields::write_lines(&headers, bytes);
+        });
+    }
+
+    fn queue(&self, write: impl FnOnce(&mut Vec<u8>)) {
         let (bytes, task) = &mut *self.interim.waiting.lock();
         if self.interim.current.load(SeqCst) != self.number || bytes.len() > MOST_BYTES {
             return;
         }
-        bytes.extend(format!("HTTP/1.1 {} {}\r\n", status.as_str(), status.canonical_reason().unwrap_or("")).bytes());
-        fields::write_lines(&headers, bytes);
+        write(bytes);
         self.interim.is_waiting.store(true, SeqCst);
         task.iter().for_each(Waker::wake_by_ref);
     }

@@ -38,6 +38,7 @@ use hyper::body::{Body as _, Incoming};
 
 pub(crate) use self::answer::body::Body;
 pub(crate) use self::answer::{FarEnd, Reason, Reply, Replying, Report, Tunnel};
+pub(crate) use self::forward::authenticates_connection;
 pub(crate) use self::interim::Interim;
 pub(crate) use self::observe::Observer;
 #[cfg(fuzzing)]

@@ -44,6 +44,16 @@ impl Body {
         }
     }
 
+    /// Whether it shares a download that has gone on without it.
+    pub fn is_left_behind(&self) -> bool {
+        match self {
+            Self::Stored(reader) => reader.is_left_behind(),
+            Self::Parts(parts) => parts.reader.is_left_behind(),
+            Self::Digested(digested) => digested.0.is_left_behind(),
+            Self::Text(_) | Self::Relayed(_) => false,
+        }
+    }
+
     /// The object's length and its fetch time, where they were not yet known when the head was sent.
     pub fn late_facts(&self) -> (Option<u64>, Option<Duration>) {
         match self {

@@ -266,7 +266,7 @@ fn address_text(address: IpAddr) -> String {
 }
 
 /// NTLM and Negotiate log the connection in, not the request (RFC 4559 §6).
-fn authenticates_connection(request: &HeaderMap) -> bool {
+pub(crate) fn authenticates_connection(request: &HeaderMap) -> bool {
     let mut schemes = request.get_all(AUTHORIZATION).into_iter().map(|value| split_at(value.as_bytes(), b' ').0);
     schemes.any(|scheme| scheme.eq_ignore_ascii_case(b"ntlm") || scheme.eq_ignore_ascii_case(b"negotiate"))
 }

@@ -4,6 +4,8 @@
 //! a head, so hyper has framed the body before any of it is looked at. Nothing but a target is ever changed, and only
 //! from a byte that hyper would refuse to its `%XX`, which cannot end a line or a word.
 
+use percent_encoding::percent_encode_byte;
+
 /// What hyper made of the last head.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(in crate::server) enum BodyFraming {
@@ -128,6 +130,26 @@ impl Framing {
     }
 }
 
+/// The length of the head that `input` begins with, and what hyper will be given for it. `None` if it is unfinished.
+pub(in crate::server) fn first_head(input: &[u8]) -> Option<(usize, Vec<u8>)> {
+    let (mut framing, mut head, mut at) = (Framing { place: Place::Start, keeps_case: true }, Vec::new(), 0);
+    while framing.place != Place::AfterHead {
+        let rest = input.get(at..).filter(|rest| !rest.is_empty())?;
+        at += match framing.step(rest) {
+            Step::Pass(length) => {
+                head.extend(&rest[..length]);
+                length
+            }
+            Step::Encode => {
+                head.extend(percent_encode_byte(rest[0]).bytes());
+                1
+            }
+            Step::ReadMore | Step::KeepCase => return None,
+        };
+    }
+    Some((at, head))
+}
+
 /// How much can pass, and where that leads. What `http::Uri` takes stays as it is, since it is part of a cache key.
 fn in_target(input: &[u8], place: Place) -> Result<(usize, Place), Step> {
     let is_plain = |byte: &&u8| matches!(byte, b'#'..=b';' | b'=' | b'@'..=b'_' | b'a'..=b'~');
@@ -228,6 +250,16 @@ mod tests {
             let output = output[4..].trim_ascii_end();
             assert_eq!(output == target, byte == 0x7f || http::Uri::try_from(&target[..]).is_ok(), "{byte}");
             assert_eq!(http::Uri::try_from(output).is_ok(), byte != 0x7f, "{byte}");
+        }
+    }
+
+    #[test]
+    fn a_head_is_found_only_once_it_is_whole() {
+        let input = b"\r\nGET /<\xc3\xa9 HTTP/1.1\r\nhost: a\r\n\r\nGET /next";
+        let length = input.len() - "GET /next".len();
+        for cut in 0..=input.len() {
+            let whole = (length, "\r\nGET /%3Cé HTTP/1.1\r\nhost: a\r\n\r\n".into());
+            assert_eq!(first_head(&input[..cut]), (cut >= length).then_some(whole), "{cut}");
         }
     }
 

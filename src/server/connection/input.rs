@@ -1,6 +1,7 @@
 //! What hyper reads from a client: the bytes that arrive, as [`Framing`] lets them pass.
 
 use std::io;
+use std::mem::MaybeUninit;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
@@ -9,6 +10,9 @@ use percent_encoding::percent_encode_byte;
 use tokio::io::{AsyncRead, ReadBuf};
 
 use super::framing::{Framing, Step};
+
+/// Reading ahead of hyper stops once this much is held.
+const MOST_READ_AHEAD: usize = 32 << 10;
 
 #[derive(Default)]
 pub(super) struct Input {
@@ -20,15 +24,40 @@ pub(super) struct Input {
     passed: Bytes,
     /// What follows that. Both are empty unless requests come back to back, or need work.
     held: Bytes,
+    /// All that is held has been reported by `read_ahead`.
+    is_reported: bool,
 }
 
 impl Input {
+    /// Takes in what has arrived while hyper is not reading. Gives all that hyper has yet to read, if that is news.
+    pub fn read_ahead(
+        &mut self,
+        transport: &mut (impl AsyncRead + Unpin),
+        cx: &mut Context<'_>,
+    ) -> io::Result<Option<Bytes>> {
+        let mut space = [MaybeUninit::uninit(); 4 << 10];
+        let mut buf = ReadBuf::uninit(&mut space);
+        while self.held.len() < MOST_READ_AHEAD
+            && let Poll::Ready(outcome) = Pin::new(&mut *transport).poll_read(cx, &mut buf)
+        {
+            match outcome {
+                Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => return Err(error),
+                // The client may only have finished sending. hyper will meet that end again.
+                _ if buf.filled().is_empty() => break,
+                _ => (self.held, self.is_reported) = ([&self.held[..], buf.filled()].concat().into(), false),
+            }
+            buf.clear();
+        }
+        Ok((!self.held.is_empty() && !std::mem::replace(&mut self.is_reported, true)).then(|| self.held.clone()))
+    }
+
     pub fn poll_read(
         &mut self,
         transport: &mut (impl AsyncRead + Unpin),
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        self.is_reported = false;
         let (before, mut needs_more) = (buf.filled().len(), self.held.is_empty());
         while self.passed.is_empty() && !self.is_paused {
             let step = if needs_more {

@@ -16,7 +16,7 @@ use std::future::poll_fn;
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
@@ -32,6 +32,7 @@ use self::limits::Permit;
 use self::socket::{Decrypted, Socket, Transport};
 use self::watchdog::{Activity, Phase, Watchdog};
 use super::Shared;
+use super::request::pipeline::Pipeline;
 use super::request::record::Record;
 use super::request::{self, tunnel};
 use super::session::Session;
@@ -154,9 +155,19 @@ fn serve_decrypted(
 async fn serve_http1(shared: Arc<Shared>, client: Client, transport: Transport, permit: Option<Permit>) {
     let (session, mut io) = open(shared, Client { interim: Some(Arc::default()), ..client }, transport, permit, false);
     let mut protocol = &session.generation.protocols.http1;
+    let pipeline = Pipeline::default();
     let (ending, socket) = loop {
-        let mut connection = protocol.serve_connection(io, request::stack(&session, start_tunnel)).with_upgrades();
-        let ending = supervise(&session, Pin::new(&mut connection), |connection| connection.graceful_shutdown()).await;
+        let service = request::stack(&session, Some(&pipeline), start_tunnel);
+        let mut connection = protocol.serve_connection(io, service).with_upgrades();
+        let drive = |connection: &mut _, cx: &mut Context<'_>| {
+            let polled = Future::poll(Pin::new(connection), cx);
+            if polled.is_pending() {
+                pipeline.drive(&session, cx);
+            }
+            polled
+        };
+        let ending =
+            supervise(&session, &mut connection, drive, |connection| Pin::new(connection).graceful_shutdown()).await;
         // There are no parts if a tunnel has taken the socket.
         let Some(mut socket) = connection.into_parts().map(|parts| parts.io.into_inner()) else { return };
         if !(socket.resume() && matches!(ending, Ending::Closed(Ok(())))) {
@@ -164,6 +175,7 @@ async fn serve_http1(shared: Arc<Shared>, client: Client, transport: Transport, 
         }
         (io, protocol) = (TokioIo::new(socket), &session.generation.protocols.http1_keeping_case);
     };
+    drop(pipeline);
     match ending {
         Ending::Closed(Ok(())) => Box::pin(close_gently(socket)).await,
         Ending::Closed(Err(error)) if error.is_parse() => {
@@ -183,9 +195,11 @@ async fn serve_http1(shared: Arc<Shared>, client: Client, transport: Transport, 
 
 async fn serve_http2(shared: Arc<Shared>, client: Client, transport: Transport, permit: Option<Permit>) {
     let (session, socket) = open(shared, client, transport, permit, true);
-    let service = request::stack(&session, start_tunnel);
+    let service = request::stack(&session, None, start_tunnel);
     let mut connection = pin!(session.generation.protocols.http2.serve_connection(socket, service));
-    match supervise(&session, connection.as_mut(), |connection| connection.graceful_shutdown()).await {
+    match supervise(&session, &mut connection, |it, cx| it.as_mut().poll(cx), |it| it.as_mut().graceful_shutdown())
+        .await
+    {
         Ending::Closed(Err(error)) => note_error(&session.shared, session.client.address, &error),
         Ending::TimedOut(Phase::Idle) | Ending::Dismissed => {
             connection.as_mut().graceful_shutdown();
@@ -223,10 +237,11 @@ fn open(
 }
 
 /// Drives a connection until it ends or overstays, and winds it down when the server stops.
-async fn supervise<C: Future<Output = hyper::Result<()>>>(
+async fn supervise<C>(
     session: &Session,
-    mut connection: Pin<&mut C>,
-    wind_down: impl Fn(Pin<&mut C>),
+    connection: &mut C,
+    drive: impl Fn(&mut C, &mut Context<'_>) -> Poll<hyper::Result<()>>,
+    wind_down: impl Fn(&mut C),
 ) -> Ending {
     let Session { shared, generation, activity, .. } = session;
     let mut watchdog = Watchdog::new(&generation.settings);
@@ -234,7 +249,7 @@ async fn supervise<C: Future<Output = hyper::Result<()>>>(
     let mut stop = pin!(shared.stopping.child_token().cancelled_owned());
     let mut stopping = false;
     poll_fn(|cx| {
-        if let Poll::Ready(result) = connection.as_mut().poll(cx) {
+        if let Poll::Ready(result) = drive(connection, cx) {
             return Poll::Ready(Ending::Closed(result));
         }
         if !stopping && stop.as_mut().poll(cx).is_ready() {
@@ -242,7 +257,7 @@ async fn supervise<C: Future<Output = hyper::Result<()>>>(
                 return Poll::Ready(Ending::Dismissed);
             }
             stopping = true;
-            wind_down(connection.as_mut());
+            wind_down(connection);
             cx.waker().wake_by_ref();
         }
         watchdog.poll_expired(activity, cx).map(Ending::TimedOut)

@@ -77,6 +77,16 @@ impl Socket {
         }
     }
 
+    /// Call when an answer has to wait, for the origin or for the client.
+    fn look_ahead(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
+        if self.activity.looks_ahead()
+            && let Some(upcoming) = self.input.read_ahead(&mut self.transport, cx)?
+        {
+            self.activity.show_upcoming(upcoming);
+        }
+        Ok(())
+    }
+
     /// Ready with an error if the client has left.
     fn poll_departure(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let (stage, Some(tcp)) = (self.activity.stage(), tcp_of(&self.transport)) else { return Poll::Ready(Ok(())) };
@@ -111,6 +121,9 @@ impl Socket {
             _ => poll_write_pieces(&mut self.transport, cx, bufs),
         };
         self.activity.wrote(written.is_pending());
+        if written.is_pending() {
+            self.look_ahead(cx)?;
+        }
         written
     }
 
@@ -182,6 +195,7 @@ impl AsyncWrite for Socket {
             self.own_output = interim.slice(usize::from(std::mem::take(&mut self.is_a_byte_ahead))..);
             ready!(self.poll_write_own(cx))?;
         }
+        self.look_ahead(cx)?;
         ready!(self.poll_departure(cx))?;
         let flushed = Pin::new(&mut self.transport).poll_flush(cx);
         self.activity.flushed(flushed.is_pending());

@@ -8,6 +8,8 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::Re
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use bytes::Bytes;
+use parking_lot::Mutex;
 use tokio::time::{Instant, Sleep, sleep};
 
 use super::departure::Stage;
@@ -39,6 +41,10 @@ pub(in crate::server) struct Activity {
     /// A [`BodyFraming`] for the socket to take, or 0.
     body_framing: AtomicU64,
     stage: AtomicU8,
+    /// The requests behind the one that is being answered may begin.
+    looks_ahead: AtomicBool,
+    /// The input that follows that one, for the pipeline to take. The flag spares others the lock.
+    upcoming: (AtomicBool, Mutex<Bytes>),
 }
 
 impl Activity {
@@ -109,6 +115,27 @@ impl Activity {
         };
         self.body_framing.store(0, Relaxed);
         Some(body_framing)
+    }
+
+    /// Call for each HTTP/1 request. Input that was shown before it no longer begins in the right place.
+    pub fn look_ahead(&self, is_allowed: bool) {
+        self.take_upcoming();
+        self.looks_ahead.store(is_allowed, Relaxed);
+    }
+
+    /// Whether a request that may be overtaken is still being answered, and hyper has read nothing past its head.
+    pub fn looks_ahead(&self) -> bool {
+        self.open_requests.load(Relaxed) > 0 && self.looks_ahead.load(Relaxed) && self.body_framing.load(Relaxed) != 0
+    }
+
+    pub fn show_upcoming(&self, input: Bytes) {
+        *self.upcoming.1.lock() = input;
+        self.upcoming.0.store(true, Relaxed);
+    }
+
+    pub fn take_upcoming(&self) -> Option<Bytes> {
+        let (is_shown, input) = &self.upcoming;
+        (is_shown.load(Relaxed) && is_shown.swap(false, Relaxed)).then(|| std::mem::take(&mut *input.lock()))
     }
 
     /// Changes whenever a request gets on or ends.

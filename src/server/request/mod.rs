@@ -1,6 +1,7 @@
 //! The layers that a request passes on its way to the proxy, outermost first.
 
 mod acme;
+pub(super) mod pipeline;
 pub(super) mod record;
 pub(super) mod tunnel;
 pub(super) mod users;
@@ -17,6 +18,7 @@ use http::{Request, Response, Version};
 use hyper::body::{Body as _, Incoming};
 use tower::{Service, ServiceBuilder, service_fn};
 
+use self::pipeline::{EarlyAnswer, Pipeline};
 use self::record::{Record, Recorded};
 use super::connection::departure::Stage;
 use super::connection::framing::BodyFraming;
@@ -40,29 +42,46 @@ struct Call {
     request: Request<Incoming>,
     session: Arc<Session>,
     arrived: Duration,
+    /// Both are set if it was begun before its turn.
+    record: Option<Box<Record>>,
+    early_answer: Option<Box<EarlyAnswer>>,
 }
 
-pub(super) fn stack(
+impl Call {
+    fn new(request: Request<Incoming>, session: Arc<Session>) -> Self {
+        Self { request, arrived: session.shared.services.clock.uptime(), session, record: None, early_answer: None }
+    }
+}
+
+/// Only HTTP/1 has a `pipeline`.
+pub(super) fn stack<'a>(
     session: &Arc<Session>,
+    pipeline: Option<&'a Pipeline>,
     start_tunnel: fn(Tunnel, Record),
 ) -> impl hyper::service::Service<
     Request<Incoming>,
     Response = Response<Recorded>,
     Error = Infallible,
     Future: Send + 'static,
-> + use<> {
+> + use<'a> {
     let current = RefCell::new(session.clone());
     let layers =
-        ServiceBuilder::new().layer_fn(|inner| record(inner, start_tunnel)).service_fn(|call| admit(call).map(Ok));
+        ServiceBuilder::new().layer_fn(|inner| record(inner, start_tunnel)).service_fn(|call| answer(call).map(Ok));
     hyper::service::service_fn(move |request: Request<Incoming>| {
         let mut session = current.borrow_mut();
         if session.generation.is_retired() {
             *session = Arc::new(session.renewed());
         }
-        session
-            .activity
-            .note_body_framing(request.body().size_hint().exact().map_or(BodyFraming::Chunked, BodyFraming::Length));
-        layers.clone().call(Call { request, arrived: session.shared.services.clock.uptime(), session: session.clone() })
+        let mut call = Call::new(request, session.clone());
+        if let Some(pipeline) = pipeline {
+            let length = call.request.body().size_hint().exact();
+            session.activity.note_body_framing(length.map_or(BodyFraming::Chunked, BodyFraming::Length));
+            session.activity.look_ahead(pipeline::may_be_overtaken(&call.request));
+            if let Some(early) = pipeline.take_next() {
+                (call.record, call.early_answer) = (Some(early.record), Some(early.answer));
+            }
+        }
+        layers.clone().call(call)
     })
 }
 
@@ -71,8 +90,10 @@ fn record(
     inner: impl Handler<Call, Reply>,
     start_tunnel: fn(Tunnel, Record),
 ) -> impl Handler<Call, Response<Recorded>> {
-    service_fn(move |call: Call| {
-        let mut record = Box::new(Record::open(call.session.clone(), &call.request, call.arrived));
+    service_fn(move |mut call: Call| {
+        let mut record = (call.record.take())
+            .unwrap_or_else(|| Box::new(Record::new(call.session.clone(), &call.request, call.arrived)));
+        record.take_turn(call.request.version());
         let (is_safe, can_chunk) = (call.request.method().is_safe(), call.request.version() == Version::HTTP_11);
         call.session.activity.note_stage(if is_safe { Stage::BeforeHead } else { Stage::Unwatched });
         inner.clone().call(call).map(move |Ok(reply)| {
@@ -105,6 +126,13 @@ fn count_tunnel(reply: Reply, record: &mut Record) -> Reply {
         }
     }
     reply
+}
+
+fn answer(mut call: Call) -> Replying {
+    match call.early_answer.take() {
+        Some(early) => Either::Right(Box::pin(early.take_turn(call))),
+        None => admit(call),
+    }
 }
 
 /// Turns away clients that are not allowed, or have not proved who they are.
@@ -140,6 +168,6 @@ fn admit(call: Call) -> Replying {
     }))
 }
 
-fn handle(Call { request, session, arrived }: Call) -> Replying {
+fn handle(Call { request, session, arrived, .. }: Call) -> Replying {
     session.generation.proxy.handle(&session.client, request, arrived)
 }

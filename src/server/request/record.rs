@@ -28,6 +28,8 @@ pub(in crate::server) struct Record {
     arrived: Duration,
     /// Kept only if there is a log.
     asked: Option<Box<(Method, Uri, Option<HeaderValue>)>>,
+    /// The connection is busy with it. A pipelined request may end before that.
+    has_turn: bool,
     status: u16,
     report: Report,
     pub bytes: u64,
@@ -36,19 +38,24 @@ pub(in crate::server) struct Record {
 }
 
 impl Record {
-    pub fn open<B>(session: Arc<Session>, request: &Request<B>, arrived: Duration) -> Self {
-        session.activity.open_request(request.version() == Version::HTTP_10);
+    pub fn new<B>(session: Arc<Session>, request: &Request<B>, arrived: Duration) -> Self {
         let asked =
             || Box::new((request.method().clone(), request.uri().clone(), request.headers().get(USER_AGENT).cloned()));
         Self {
             asked: session.generation.access_log.is_some().then(asked),
             session,
             arrived,
+            has_turn: false,
             status: CLIENT_LEFT,
             report: Report::new(Outcome::Error, Some(Reason::ClientLeft)),
             bytes: 0,
             permit: None,
         }
+    }
+
+    pub fn take_turn(&mut self, version: Version) {
+        self.session.activity.open_request(version == Version::HTTP_10);
+        self.has_turn = true;
     }
 
     /// Tells the advice what came through a tunnel that might have been opened.
@@ -72,7 +79,9 @@ impl Drop for Record {
     fn drop(&mut self) {
         let Session { shared, generation, client, activity } = &*self.session;
         let Services { clock, metrics, .. } = &shared.services;
-        activity.close_request();
+        if self.has_turn {
+            activity.close_request();
+        }
         let took = clock.uptime().saturating_sub(self.arrived);
         metrics.request(self.report.outcome, self.bytes, took);
         let (Some(log), Some((method, target, agent))) = (&generation.access_log, self.asked.as_deref()) else {

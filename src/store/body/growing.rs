@@ -236,6 +236,10 @@ impl Follower {
         })
     }
 
+    pub fn is_cut_off(&self) -> bool {
+        self.growing.state.lock().followers[self.place].cut_off
+    }
+
     /// The body's length and fetch time, or its failure, once it has ended.
     pub fn ending(&self) -> Option<Result<(u64, Duration), Failure>> {
         let state = self.growing.state.lock();

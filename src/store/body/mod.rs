@@ -138,6 +138,10 @@ impl Reader {
         self.ending()?.err()
     }
 
+    pub fn is_left_behind(&self) -> bool {
+        matches!(&self.source, Source::Growing(follower) if follower.is_cut_off())
+    }
+
     fn ending(&self) -> Option<Result<(u64, Duration), Failure>> {
         match &self.source {
             Source::Growing(follower) => follower.ending(),

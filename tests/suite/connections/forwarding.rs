@@ -96,17 +96,6 @@ fn options_for_the_whole_server_pass_and_max_forwards_counts_down() {
 }
 
 #[test]
-fn pipelined_requests_are_answered_in_order() {
-    let (origin, proxy) = reverse("");
-    fetch(&origin, &proxy, "/stored", FRESH, "second");
-    let mut client = proxy.connect();
-    client.send("GET /slow", "").send("GET /stored", "").send("GET /missing", "");
-    origin.next().reply(200, FRESH, "first");
-    origin.next().reply(404, "", "third");
-    assert_eq!([(); 3].map(|()| client.read().text()), ["first", "second", "third"]);
-}
-
-#[test]
 fn a_tunnel_keeps_early_bytes_and_passes_on_a_half_close() {
     let (origin, proxy) = (Origin::new(), Proxy::start(""));
     let mut client = proxy.send_raw(format!("CONNECT {} HTTP/1.0\r\n\r\nanything\r\n\r\n", origin.address));

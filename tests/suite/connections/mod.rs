@@ -9,6 +9,7 @@ mod http2;
 pub mod intercept;
 mod limits;
 mod origins;
+mod pipelining;
 mod protocol;
 mod proxy_protocol;
 mod tls;

@@ -27,6 +27,10 @@ impl Got {
         self.head.field(name)
     }
 
+    pub fn leaves_connection_open(&self) -> bool {
+        self.ending == Ending::Whole && self.field("connection") != "close"
+    }
+
     /// Whether `Cache-Status` has this word.
     pub fn says(&self, word: &str) -> bool {
         self.field("cache-status").split("; ").any(|other| other == word)
@@ -57,13 +61,24 @@ impl Connections {
         self.idle.push(client);
     }
 
+    /// The next request goes on this connection too.
+    pub fn keep(&mut self, client: Client) {
+        self.idle.push(client);
+    }
+
+    /// From the connection that was kept last.
+    pub fn receive_next(&mut self, ask: &Ask) -> Got {
+        let client = self.idle.pop().unwrap();
+        self.receive(client, ask)
+    }
+
     pub fn receive(&mut self, mut client: Client, ask: &Ask) -> Got {
         let mut got = Got { head: Head::default(), status: 0, body: Vec::new(), ending: Ending::Whole };
         got.ending = read(&mut client, ask, &mut got).unwrap_or_else(|error| match error.kind() {
             ErrorKind::WouldBlock | ErrorKind::TimedOut => Ending::Hung,
             _ => Ending::Broken,
         });
-        if got.ending == Ending::Whole && got.field("connection") != "close" {
+        if got.leaves_connection_open() {
             self.idle.push(client);
         } else {
             leave(client, ask);

@@ -104,6 +104,7 @@ impl Run {
                 _ if refresh_at.take_if(|at| *at <= self.outcome.cases).is_some() => self.earn_refreshes(),
                 0..2 => self.outage(resource),
                 2..10 if chosen.takes_writes() && chosen.length > 1 << 18 => self.ranges_of_a_write(resource),
+                10..13 => self.pipeline(resource),
                 _ => self.any_round(resource),
             }
         }
@@ -186,7 +187,11 @@ impl Run {
             self.site.release();
         }
         let receive = |(ask, client): (Ask, _)| (self.connections[ask.node].receive(client, &ask), ask);
-        let answers: Vec<_> = waiting.into_iter().map(receive).collect();
+        let answers = waiting.into_iter().map(receive).collect();
+        self.judge_round(answers, deserted);
+    }
+
+    fn judge_round(&mut self, answers: Vec<(Got, Ask)>, deserted: Vec<Ask>) {
         let round = self.site.state().round();
         for (got, ask) in
             answers.iter().map(|(got, ask)| (Some(got), ask)).chain(deserted.iter().map(|ask| (None, ask)))

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::{PROMPT_EDITS, Run};
 use crate::kit::*;
-use crate::model::ask::{Ask, Method};
+use crate::model::ask::{Ask, Leaving, Method};
 use crate::model::client::Ending;
 use crate::model::history::Event;
 use crate::model::oracle::LAG;
@@ -42,6 +42,30 @@ impl Run {
         let asks = vec![Ask { method: Method::Post, ..guest }, if length > 2 << 20 { part } else { far }];
         self.begin_round(Duration::ZERO);
         self.exchange(asks, Some(Hold::Body));
+    }
+
+    /// Reads are written back to back on one connection. Those behind an answer that breaks off get none.
+    pub(super) fn pipeline(&mut self, resource: usize) {
+        let pause = self.draw_pause();
+        self.change(resource);
+        self.begin_round(pause);
+        let mut asks: Vec<_> = (0..4).map(|_| Ask { node: 0, leaves: None, ..self.draw(resource) }).collect();
+        asks.retain(|ask| !ask.is_write());
+        for ask in &mut asks {
+            let client = self.send(ask);
+            self.connections[0].keep(client);
+        }
+        let (mut answers, mut unanswered, mut is_open) = (Vec::new(), Vec::new(), true);
+        for ask in asks {
+            if is_open {
+                let got = self.connections[0].receive_next(&ask);
+                is_open = got.leaves_connection_open();
+                answers.push((got, ask));
+            } else {
+                unanswered.push(Ask { leaves: Some(Leaving::BeforeTheHead), ..ask });
+            }
+        }
+        self.judge_round(answers, unanswered);
     }
 
     /// A refresh is due only in the last moments of a lifetime, which steps of whole seconds would pass over.
