@@ -19,7 +19,7 @@ use crate::policy::placement::MOST_LEVELS;
 use crate::semantics::NotStored;
 use crate::store::Store;
 use crate::support::failure::Cause;
-use crate::telemetry::{Count, Distribution, Histogram, Metrics, Outcome};
+use crate::telemetry::{Count, Distribution, Histogram, Metrics, Outcome, Phase};
 use crate::upstream::OriginReport;
 
 pub(super) const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -138,6 +138,9 @@ fn write_totals(page: &mut Page<'_>, metrics: &Metrics) -> fmt::Result {
     };
     page.family("origin_errors", "Fetches that failed.", "cause", failures(true))?;
     page.family("refused", "Requests and connections that the proxy itself turned away.", "cause", failures(false))?;
+
+    let phases = Phase::ALL.iter().map(|&phase| (phase.label(), Reading::Histogram(totals.phase(phase))));
+    page.family("origin_phase_seconds", "Where the time that is spent on origins goes.", "phase", phases)?;
 
     for &count in Count::ALL {
         let in_seconds = count.label().ends_with("_seconds");

@@ -8,7 +8,7 @@ use super::{Admin, objects};
 use crate::cluster::{Cluster, Member};
 use crate::semantics::NotStored;
 use crate::support::failure::Cause;
-use crate::telemetry::{Count, Distribution, Outcome};
+use crate::telemetry::{Count, Distribution, Outcome, Phase};
 
 pub(super) const ORIGINS_SHOWN: usize = 20;
 
@@ -52,6 +52,15 @@ pub(super) fn gather(admin: &Admin) -> Value {
         },
         "cluster": admin.cluster.as_ref().map(|cluster| describe_cluster(admin, cluster)),
         "prefetches": { "made": totals.count(Count::Prefetches), "used": totals.count(Count::PrefetchesUsed) },
+        "origin_phases": by_label(Phase::ALL, Phase::label, |phase| {
+            let times = totals.phase(phase);
+            json!({ "count": times.count(), "seconds": times.sum })
+        }),
+        "ready_connections": {
+            "opened": totals.count(Count::ReadyOpened),
+            "used": totals.count(Count::ReadyUsed),
+            "replaced": totals.count(Count::ReadyReplaced),
+        },
         "origins": upstream.origin_reports(ORIGINS_SHOWN),
         "most_valuable": most_valuable,
         "not_stored": by_label(NotStored::ALL, NotStored::label, |not_stored| totals.not_stored(not_stored)),
@@ -74,8 +83,12 @@ fn describe_member(member: &Member, level: usize, state: &str) -> Value {
     json!({ "url": member.url, "location": member.location.to_string(), "level": level, "state": state })
 }
 
-fn by_label<T: Copy>(all: &[T], label: fn(T) -> &'static str, count: impl Fn(T) -> u64) -> Map<String, Value> {
-    all.iter().map(|&each| (label(each).into(), count(each).into())).collect()
+fn by_label<T: Copy, V: Into<Value>>(
+    all: &[T],
+    label: fn(T) -> &'static str,
+    value: impl Fn(T) -> V,
+) -> Map<String, Value> {
+    all.iter().map(|&each| (label(each).into(), value(each).into())).collect()
 }
 
 fn share([part, rest]: [f64; 2]) -> f64 {

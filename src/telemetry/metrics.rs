@@ -33,6 +33,19 @@ labels! {
 }
 
 labels! {
+    /// Where the time that is spent on origins goes. The first three are those of a new connection.
+    pub(crate) enum Phase {
+        LookUp = "lookup",
+        Connect = "connect",
+        Tls = "tls",
+        /// From sending a request to the head of its answer.
+        FirstByte = "first-byte",
+        /// Waiting for the body, but not for a slow client.
+        Transfer = "transfer",
+    }
+}
+
+labels! {
     /// The counters without labels, by metric name. Those named `_seconds` count microseconds.
     pub(crate) enum Count {
         CostPaid = "cost_paid_seconds",
@@ -41,6 +54,9 @@ labels! {
         OriginBytes = "origin_bytes",
         OriginRetries = "origin_retries",
         Resumptions = "origin_resumptions",
+        ReadyOpened = "ready_connections_opened",
+        ReadyUsed = "ready_connections_used",
+        ReadyReplaced = "ready_connections_replaced",
         PartReads = "part_reads",
         PartWrites = "part_writes",
         Evictions = "evictions",
@@ -93,6 +109,9 @@ impl Count {
             Self::OriginBytes => "Body bytes received from origins.",
             Self::OriginRetries => "Requests sent again because a pooled connection had closed.",
             Self::Resumptions => "Downloads that were carried on from where they broke off or stalled.",
+            Self::ReadyOpened => "Connections opened ahead of a tunnel.",
+            Self::ReadyUsed => "Tunnels that were given a ready connection.",
+            Self::ReadyReplaced => "Tunnels that were given a ready connection, and needed a new one after all.",
             Self::PartReads => "Times that a stored part of a body was read for a request.",
             Self::PartWrites => "Parts of bodies stored, or added to.",
             Self::Evictions => "Objects that the policy evicted from memory.",
@@ -192,6 +211,7 @@ struct Shard {
     bytes: [Cell; Outcome::ALL.len()],
     not_stored: [Cell; NotStored::ALL.len()],
     failures: [Cell; Cause::ALL.len()],
+    phases: [Buckets; Phase::ALL.len()],
     counts: Counts,
     distributions: [Buckets; Distribution::ALL.len()],
 }
@@ -212,6 +232,10 @@ impl Metrics {
 
     pub fn failure(&self, cause: Cause) {
         self.0.get_or_default().failures[cause as usize].add(1);
+    }
+
+    pub fn phase(&self, phase: Phase, took: Duration) {
+        self.0.get_or_default().phases[phase as usize].observe(&MICROS, took.as_micros() as u64);
     }
 
     pub fn add(&self, count: Count, amount: u64) {
@@ -271,6 +295,10 @@ impl Totals<'_> {
 
     pub fn failures(self, cause: Cause) -> u64 {
         self.sum(|shard| &shard.failures[cause as usize])
+    }
+
+    pub fn phase(self, phase: Phase) -> Histogram {
+        self.histogram(&MICROS, |shard| &shard.phases[phase as usize])
     }
 
     pub fn count(self, count: Count) -> u64 {

@@ -8,4 +8,4 @@ mod metrics;
 pub(crate) use access_log::AccessLog;
 pub(crate) use log_format::LogFormat;
 pub(crate) use log_line::Entry;
-pub(crate) use metrics::{Count, Distribution, Histogram, Metrics, Outcome};
+pub(crate) use metrics::{Count, Distribution, Histogram, Metrics, Outcome, Phase};

@@ -67,7 +67,7 @@ impl Upstream {
     pub fn new(settings: &Settings, connector: Connector, clock: Clock, metrics: Arc<Metrics>) -> Self {
         Self {
             health_checks: HealthChecks::new(&settings.route_table()),
-            connector,
+            connector: connector.counted_in(metrics.clone()),
             protocols: Protocols::new(settings),
             most_fields: settings.max_header_fields.get() as usize,
             origins: Arc::default(),
@@ -94,7 +94,8 @@ impl Upstream {
         previous.origins.iter().for_each(|origin| origin.pool.clear());
         let origins = if self.window == previous.window { previous.origins.clone() } else { self.origins };
         self.health_checks.carry_over(&previous.health_checks);
-        Self { origins, fetch_times: previous.fetch_times.clone(), ..self }
+        let connector = self.connector.succeeding(&previous.connector);
+        Self { origins, connector, fetch_times: previous.fetch_times.clone(), ..self }
     }
 
     /// Whether it has failed so recently that another origin should be tried first.
@@ -155,6 +156,7 @@ impl Upstream {
 
     /// Closes old connections and forgets the origins that nobody is using.
     pub fn tidy(&self) {
+        self.connector.tidy();
         let now = self.clock.uptime();
         let is_crowded = self.origins.len() > MOST_IDLE_ORIGINS;
         self.origins.retain(|_, origin| {

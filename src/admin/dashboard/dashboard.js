@@ -22,6 +22,8 @@ import { bar, bytes, call, duration, element, note, percent, shape, show, table,
  * @property {Record<string, {objects: number, bytes: number, capacity_bytes: number}>} store
  * @property {{waiting: number, fetching: number, batches: number, mean_wait_seconds: number}} window
  * @property {{made: number, used: number}} prefetches
+ * @property {Record<string, {count: number, seconds: number}>} origin_phases
+ * @property {{opened: number, used: number, replaced: number}} ready_connections
  * @property {Record<string, number>} not_stored
  * @property {Cluster | null} cluster
  * @property {Stored[]} most_valuable
@@ -30,6 +32,7 @@ import { bar, bytes, call, duration, element, note, percent, shape, show, table,
  */
 
 const REFRESH_MILLISECONDS = 2000;
+const PHASES = { lookup: "Look-up", connect: "Connect", tls: "TLS", "first-byte": "First byte", transfer: "Transfer" };
 const CHART = { width: 320, height: 110, left: 32, top: 6, bottom: 92 };
 
 /**
@@ -94,6 +97,17 @@ function showWorkings(stats) {
   show("origins", table(["Origin", "Fetches", "Errors", "Latency", "Limit", "Queue", "Refused", "Refreshes"], origins, "None has been asked lately."));
 }
 
+/** @type {(stats: Stats) => void} */
+function showPhases({ origin_phases: phases, ready_connections: ready }) {
+  const all = Object.values(phases).reduce((sum, { seconds }) => sum + seconds, 0);
+  show("phases", ...Object.entries(PHASES).map(([phase, label]) => {
+    const { count, seconds } = phases[phase];
+    const share = all ? seconds / all : 0;
+    return element("div", "", bar(label, percent(share), share), note(count ? `${whole(count)} × ${duration(seconds / count)}` : "None so far."));
+  }));
+  show("ready", ready.opened ? `Tunnels used ${whole(ready.used - ready.replaced)} of the ${whole(ready.opened)} connections that were opened ahead for them.` : "");
+}
+
 /** @type {(cluster: Cluster) => void} */
 function showCluster({ nats, members, hits_by_level: hits }) {
   document.querySelectorAll("section[hidden]").forEach((card) => card.removeAttribute("hidden"));
@@ -111,6 +125,7 @@ async function refresh() {
     show("about", `${stats.version} · up ${duration(stats.uptime_seconds)} · ${whole(stats.connections)} connections`);
     showSavings(stats);
     showWorkings(stats);
+    showPhases(stats);
     if (stats.cluster) showCluster(stats.cluster);
     for (const measure of /** @type {const} */ (["requests", "bytes", "cost"])) {
       const [spared, fetched] = samples[samples.length - 1][measure];

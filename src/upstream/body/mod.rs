@@ -30,7 +30,7 @@ use crate::semantics::Outage;
 use crate::semantics::caching::storable;
 use crate::support::failure::{Cause, Failure};
 use crate::support::poll_timeout::PollTimeout;
-use crate::telemetry::{Count, Distribution};
+use crate::telemetry::{Count, Distribution, Phase};
 use crate::window::{Ending, UrlGroups};
 
 /// What a fetch holds until its last byte.
@@ -50,6 +50,7 @@ pub(crate) struct OriginBody {
     resources: Option<Resources>,
     time_limit: PollTimeout,
     took: Duration,
+    head_took: Duration,
     waiting_since: Option<Duration>,
     /// An event stream: its silences are not the origin's work.
     endless: bool,
@@ -71,6 +72,7 @@ impl OriginBody {
             resources: Some(resources),
             time_limit,
             took,
+            head_took: took,
             waiting_since: None,
             endless,
             fallback: None,
@@ -162,6 +164,8 @@ impl OriginBody {
             return;
         };
         upstream.metrics.add_time(Count::CostPaid, self.took);
+        upstream.metrics.phase(Phase::FirstByte, self.head_took);
+        upstream.metrics.phase(Phase::Transfer, self.took.saturating_sub(self.head_took));
         upstream.metrics.observe_time(Distribution::OriginTime, self.took);
         upstream.fetch_times.record(url_groups, self.took);
         origin.record_fetch(self.took, upstream.clock.uptime());

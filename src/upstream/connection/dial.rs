@@ -37,7 +37,6 @@ pub(super) struct Dialer {
     pub timeout: Duration,
 }
 
-#[allow(dead_code)]
 pub(super) struct Dialed {
     pub stream: TcpStream,
     pub address: SocketAddr,

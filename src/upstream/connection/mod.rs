@@ -8,6 +8,7 @@ pub(super) mod pool;
 mod resolver;
 mod single;
 pub(super) mod tls;
+mod tunnel;
 mod verifier;
 mod write_guard;
 
@@ -15,7 +16,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use http::header::{HOST, PROXY_AUTHORIZATION};
 use http::{HeaderValue, Request};
@@ -26,12 +27,14 @@ use tokio::net::UnixStream;
 pub(crate) use self::dial::Reach;
 use self::dial::{Dialed, Dialer, denied, refused};
 use self::tls::Tls;
+use self::tunnel::Ready;
 use crate::access::{Destinations, HostPattern, is_loopback};
 use crate::config::{Parent, Settings};
 use crate::semantics::target::{Scheme, Url};
 use crate::support::error::Error;
 use crate::support::failure::{Cause, Failure};
 use crate::support::stream::Stream;
+use crate::telemetry::{Metrics, Phase};
 
 const BACKLOG_PAUSE: Duration = Duration::from_millis(10);
 
@@ -47,6 +50,8 @@ pub(super) struct Link {
 
 pub(crate) struct Connector {
     dialer: Dialer,
+    ready: Arc<Ready>,
+    metrics: Arc<Metrics>,
     parent: Option<Parent>,
     parent_exceptions: Vec<HostPattern>,
     tls: Tls,
@@ -61,12 +66,12 @@ impl Connector {
             ports: settings.allow_ports.clone(),
             reserved,
         };
+        let dialer =
+            Dialer { destinations: Arc::new(destinations), names: Arc::default(), timeout: settings.connect_timeout.0 };
         Ok(Self {
-            dialer: Dialer {
-                destinations: Arc::new(destinations),
-                names: Arc::default(),
-                timeout: settings.connect_timeout.0,
-            },
+            ready: Arc::new(Ready::new(dialer.clone(), Arc::default())),
+            dialer,
+            metrics: Arc::default(),
             parent: settings.parent.clone(),
             parent_exceptions: settings.parent_exceptions.clone(),
             tls: Tls::new(settings.origin_ca.as_deref())?,
@@ -76,6 +81,28 @@ impl Connector {
     /// One that trusts the certificates in `ca`, in place of `origin_ca`.
     pub fn trusting(settings: &Settings, ca: Option<&Path>) -> Result<Self, Error> {
         Ok(Self { tls: Tls::new(ca)?, ..Self::new(settings, Vec::new())? })
+    }
+
+    pub(super) fn counted_in(self, metrics: Arc<Metrics>) -> Self {
+        Self { ready: Arc::new(Ready::new(self.dialer.clone(), metrics.clone())), metrics, ..self }
+    }
+
+    /// Keeps the names that `previous` knew. Its ready connections were opened under old rules, so they are closed.
+    pub(super) fn succeeding(mut self, previous: &Self) -> Self {
+        previous.close_ready();
+        self.dialer.names = previous.dialer.names.clone();
+        let metrics = self.metrics.clone();
+        self.counted_in(metrics)
+    }
+
+    /// To be called every few seconds.
+    pub(super) fn tidy(&self) {
+        self.ready.tidy();
+    }
+
+    /// Closes the connections that wait for a tunnel. Returns whether there were any.
+    pub(super) fn close_ready(&self) -> bool {
+        self.ready.clear()
     }
 
     pub(super) fn check_name(&self, url: &Url) -> Result<(), Failure> {
@@ -89,11 +116,23 @@ impl Connector {
 
     /// A connection that is ready for HTTP requests to `site`.
     pub(super) async fn open(&self, site: &Url, reach: Reach, offer_http2: bool) -> Result<Link, Failure> {
+        self.open_counted(site, reach, offer_http2, Some(&self.metrics)).await
+    }
+
+    async fn open_counted(
+        &self,
+        site: &Url,
+        reach: Reach,
+        offer_http2: bool,
+        metrics: Option<&Metrics>,
+    ) -> Result<Link, Failure> {
         self.dialer
             .in_time(async {
-                let mut link = self.route(site, reach, site.scheme() == Scheme::Https).await?;
+                let mut link = self.route(site, reach, site.scheme() == Scheme::Https, metrics).await?;
                 if site.scheme() == Scheme::Https {
+                    let started = Instant::now();
                     (link.stream, link.http2) = self.tls.handshake(site.bare_host(), link.stream, offer_http2).await?;
+                    metrics.inspect(|metrics| metrics.phase(Phase::Tls, started.elapsed()));
                 }
                 Ok(link)
             })
@@ -101,7 +140,14 @@ impl Connector {
     }
 
     pub(super) async fn tunnel(&self, to: &Url, reach: Reach) -> Result<Stream, Failure> {
-        Ok(self.dialer.in_time(self.route(to, reach, true)).await?.stream)
+        if self.parent_for(to).is_some() {
+            return Ok(self.dialer.in_time(self.route(to, reach, true, Some(&self.metrics))).await?.stream);
+        }
+        if let Some(tunnel) = self.ready.tunnel(to, reach) {
+            return Ok(tunnel);
+        }
+        let dialed = self.dialer.in_time(self.dial_tcp(to, reach, Some(&self.metrics))).await?;
+        Ok(self.ready.tunnel_on(dialed, to, reach))
     }
 
     /// Whether a connection for `site` to `address` is known to be one that its name no longer leads to. Asking keeps
@@ -117,8 +163,14 @@ impl Connector {
         self.parent.as_ref().filter(|_| !is_direct())
     }
 
-    async fn route(&self, site: &Url, reach: Reach, end_to_end: bool) -> Result<Link, Failure> {
-        let Some(parent) = self.parent_for(site) else { return self.dial(site, reach).await };
+    async fn route(
+        &self,
+        site: &Url,
+        reach: Reach,
+        end_to_end: bool,
+        metrics: Option<&Metrics>,
+    ) -> Result<Link, Failure> {
+        let Some(parent) = self.parent_for(site) else { return self.dial(site, reach, metrics).await };
         let check =
             |loopback_client| self.dialer.destinations.check_unresolved(site.bare_host(), site.port(), loopback_client);
         if reach != Reach::Operator {
@@ -126,14 +178,14 @@ impl Connector {
         }
         let unreachable =
             |failure| Cause::Parent.because(format_args!("the parent proxy cannot be reached: {failure}"));
-        let mut link = self.dial(&parent.url, Reach::Operator).await.map_err(unreachable)?;
+        let mut link = self.dial(&parent.url, Reach::Operator, metrics).await.map_err(unreachable)?;
         if end_to_end {
             link.stream = connect_through(link.stream, parent.credentials.as_ref(), site).await?;
         }
         Ok(Link { loopback: check(false).is_err(), ..link })
     }
 
-    async fn dial(&self, site: &Url, reach: Reach) -> Result<Link, Failure> {
+    async fn dial(&self, site: &Url, reach: Reach, metrics: Option<&Metrics>) -> Result<Link, Failure> {
         if let Some(path) = site.socket_path() {
             return Ok(Link {
                 stream: Box::new(connect_to_socket(path).await?),
@@ -142,8 +194,18 @@ impl Connector {
                 address: None,
             });
         }
-        let Dialed { stream, address, .. } = self.dialer.dial(site, reach).await?;
+        let Dialed { stream, address, .. } = self.dial_tcp(site, reach, metrics).await?;
         Ok(Link { stream: Box::new(stream), http2: false, loopback: is_loopback(address.ip()), address: Some(address) })
+    }
+
+    async fn dial_tcp(&self, site: &Url, reach: Reach, metrics: Option<&Metrics>) -> Result<Dialed, Failure> {
+        let dialed = self.dialer.dial(site, reach).await?;
+        self.ready.give_way_to(&dialed);
+        if let Some(metrics) = metrics {
+            metrics.phase(Phase::LookUp, dialed.look_up);
+            metrics.phase(Phase::Connect, dialed.connect);
+        }
+        Ok(dialed)
     }
 }
 

@@ -26,7 +26,7 @@ impl Connector {
         if let Some(credentials) = parent.and_then(|parent| parent.credentials.clone()) {
             request.headers_mut().insert(PROXY_AUTHORIZATION, credentials);
         }
-        let link = self.open(url, Reach::Operator, false).await?;
+        let link = self.open_counted(url, Reach::Operator, false, None).await?;
         let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(link.stream)).await?;
         let mut asking = pin!(async {
             let (head, body) = sender.send_request(request).await?.into_parts();

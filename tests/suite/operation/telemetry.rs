@@ -39,6 +39,28 @@ fn cost_paid_and_saved_add_up_over_misses_waiters_hits_and_revalidations() {
 }
 
 #[test]
+fn origin_time_is_divided_into_phases_and_a_reused_connection_has_only_the_last_two() {
+    let (origin, proxy) = reverse("");
+    for fetches in 1..=2 {
+        let (mut client, exchange) = (proxy.send("GET /a", ""), origin.next());
+        proxy.advance(3);
+        let mut exchange = exchange.begin(200, "content-length: 2");
+        client.head();
+        proxy.advance(2);
+        exchange.write("ok");
+        drop(exchange);
+        proxy.await_metric("origin_duration_seconds_count", fetches);
+    }
+    let stats: Value = serde_json::from_slice(&proxy.ask_admin("GET /stats").body).unwrap();
+    for (phase, count) in [("lookup", 1.0), ("connect", 1.0), ("tls", 0.0), ("first-byte", 2.0), ("transfer", 2.0)] {
+        assert_eq!(proxy.metric(&format!("origin_phase_seconds_count{{phase=\"{phase}\"}}")), count, "{phase}");
+        assert_eq!(stats["origin_phases"][phase]["count"], count);
+    }
+    let seconds = |phase: &str| stats["origin_phases"][phase]["seconds"].as_f64().unwrap();
+    assert_eq!(["first-byte", "transfer"].map(seconds), [6.0, proxy.metric("cost_paid_seconds_total") - 6.0]);
+}
+
+#[test]
 fn time_that_a_slow_client_holds_a_body_back_is_not_cost() {
     let (origin, proxy) = reverse("");
     let mut client = proxy.send("GET /a", "");

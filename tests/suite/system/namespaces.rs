@@ -38,6 +38,19 @@ fn names_that_hang_hold_up_no_other() {
 }
 
 #[test]
+#[ignore = "second tier: needs root and unshare"]
+fn a_change_to_the_hosts_file_is_followed_at_once() {
+    let (folder, origin) = (TempDir::new().unwrap(), Origin::new());
+    write(&folder, "hosts", "127.0.0.1 moves.test\n");
+    let script = format!("mount --bind {}/hosts /etc/hosts", folder.path().display());
+    let proxy = serve_after("--mount", &script, &["--deny-destinations", "127.0.6.0/24"]);
+    let status = || proxy.send(&format!("CONNECT moves.test:{}", origin.address.port()), "").head().word(1).to_owned();
+    assert_eq!(status(), "200");
+    write(&folder, "hosts", "127.0.6.1 moves.test\n");
+    assert_eq!(status(), "403");
+}
+
+#[test]
 #[ignore = "second tier: needs root, unshare, nsenter and ip"]
 fn in_a_container_the_gateway_is_served_only_if_allowed() {
     let network = "export TENURE_CONTAINER=1
