@@ -256,6 +256,8 @@ settings! {
         connect_timeout: Timeout = "10s", "TIME";
         /// For an origin to send its head, or the next piece of a body
         origin_timeout: Timeout = "1m", "TIME";
+        /// After which a connection to an origin takes no more requests; never if not set
+        origin_connection_age: Option<Timeout> = "", "TIME";
         /// For a silent tunnel, WebSocket or event stream
         tunnel_timeout: Timeout = "15m", "TIME";
         /// For answers under way when the proxy is told to stop

@@ -16,7 +16,7 @@ use tokio::task::unconstrained;
 use tokio_util::sync::CancellationToken;
 
 use super::{Addresses, Shared, connection, peer};
-use crate::admin::Admin;
+use crate::admin::{Admin, Control};
 use crate::config::Settings;
 use crate::semantics::target::Scheme;
 use crate::support::error::{Context, Error};
@@ -76,20 +76,21 @@ impl Listeners {
         let plain = self.plain.into_iter().map(|listener| (listener, Scheme::Http));
         for (listener, scheme) in plain.chain(self.tls.into_iter().map(|listener| (listener, Scheme::Https))) {
             let for_each = shared.clone();
-            let accepting =
-                accept_forever(listener, move |stream, client| connection::start(&for_each, stream, client, scheme));
+            let accepting = accept_forever(listener, shared.clone(), move |stream, client| {
+                connection::start(&for_each, stream, client, scheme)
+            });
             shared.tasks.spawn(shared.stopping.clone().run_until_cancelled_owned(accepting));
         }
         if let Some(listener) = self.peer {
             let for_each = shared.clone();
-            let accepting = accept_forever(listener, move |stream, sender| {
+            let accepting = accept_forever(listener, shared.clone(), move |stream, sender| {
                 drop(tokio::spawn(peer::serve(for_each.clone(), stream, sender)))
             });
             shared.tasks.spawn(shared.stopping.clone().run_until_cancelled_owned(accepting));
         }
         if let Some(listener) = self.admin {
             let places = Arc::new(Semaphore::new(MOST_ADMIN_CONNECTIONS));
-            let accepting = accept_forever(listener, move |stream, client| {
+            let accepting = accept_forever(listener, shared.clone(), move |stream, client| {
                 if let Ok(place) = places.clone().try_acquire_owned() {
                     let serving = admin.clone().serve(stream, client);
                     tokio::spawn(async move { (serving.await, place) });
@@ -121,26 +122,31 @@ fn bind(address: SocketAddr, v6_only: bool) -> io::Result<TcpListener> {
     socket.listen(BACKLOG)
 }
 
-async fn accept_forever(listener: TcpListener, mut start: impl FnMut(TcpStream, IpAddr)) {
-    let (mut failing, mut spare) = (false, None);
+async fn accept_forever(listener: TcpListener, shared: Arc<Shared>, mut start: impl FnMut(TcpStream, IpAddr)) {
+    let (mut failing, mut has_freed, mut spare) = (false, false, None);
     loop {
         // Held back for when there are no other descriptors, so that clients are refused and not left waiting.
         spare = spare.or_else(|| File::open("/dev/null").ok());
         match listener.accept().await {
             Ok((stream, peer)) => {
-                failing = false;
+                (failing, has_freed) = (false, false);
                 if stream.set_nodelay(true).is_ok() {
                     start(stream, peer.ip().to_canonical());
                 }
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(error) => {
+                let is_out_of_descriptors = Errno::from_io_error(&error) == Some(Errno::MFILE);
+                if is_out_of_descriptors && !std::mem::replace(&mut has_freed, true) {
+                    shared.upstream().free_descriptors().await;
+                    continue;
+                }
+                has_freed = false;
                 if !std::mem::replace(&mut failing, true) {
                     tracing::warn!("cannot accept connections: {error}");
                 }
                 // This error comes even with nobody waiting, and a spare let go too early is taken for an origin.
-                if Errno::from_io_error(&error) == Some(Errno::MFILE) && has_caller(&listener) && spare.take().is_some()
-                {
+                if is_out_of_descriptors && has_caller(&listener) && spare.take().is_some() {
                     turn_away_next(&listener).await;
                 } else {
                     tokio::time::sleep(BACK_OFF).await;

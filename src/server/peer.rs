@@ -13,7 +13,7 @@ use tokio::net::TcpStream;
 use super::Shared;
 use crate::support::stream::Stream;
 
-/// Longer than a node keeps an idle connection, so that it is the one to close it.
+/// A request that crosses the close is sent again.
 const IDLE: Duration = Duration::from_secs(75);
 
 /// A stop cuts these short at once, since the node that asked can get the rest from the origin.

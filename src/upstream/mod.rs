@@ -4,9 +4,11 @@ mod balance;
 mod body;
 mod connection;
 mod exchange;
+mod idle;
 mod origin;
 mod queue;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,7 +22,8 @@ pub(crate) use exchange::{Answer, FromPeer};
 pub(crate) use origin::{OriginReport, Silence};
 
 use self::balance::HealthChecks;
-use self::connection::pool::Protocols;
+use self::connection::protocols::Protocols;
+use self::connection::reuse::Terms;
 use self::origin::Origin;
 use self::queue::WindowSettings;
 use crate::config::Settings;
@@ -32,13 +35,11 @@ use crate::support::throttle::Throttle;
 use crate::telemetry::{Count, Metrics};
 use crate::window::{FetchTimes, UrlGroups};
 
-/// With more origins than this, those with no connection are forgotten at once.
-const MOST_IDLE_ORIGINS: usize = 1000;
-
 pub(crate) struct Upstream {
     health_checks: HealthChecks,
     connector: Connector,
     protocols: Protocols,
+    max_connection_age: Option<Duration>,
     most_fields: usize,
     origins: Arc<DashMap<Box<str>, Arc<Origin>, foldhash::fast::RandomState>>,
     fetch_times: Arc<FetchTimes>,
@@ -68,7 +69,8 @@ impl Upstream {
         Self {
             health_checks: HealthChecks::new(&settings.route_table()),
             connector: connector.counted_in(metrics.clone()),
-            protocols: Protocols::new(settings),
+            protocols: Protocols::new(settings, clock.clone()),
+            max_connection_age: settings.origin_connection_age.as_ref().map(|age| age.0),
             most_fields: settings.max_header_fields.get() as usize,
             origins: Arc::default(),
             fetch_times: Arc::default(),
@@ -136,7 +138,7 @@ impl Upstream {
 
     /// A raw connection for CONNECT. It takes no slot.
     pub async fn tunnel(&self, to: &Url, reach: Reach) -> Result<Stream, Failure> {
-        self.connector.tunnel(to, reach).await.inspect_err(|failure| self.report(to, failure))
+        self.before_idle(|| self.connector.tunnel(to, reach)).await.inspect_err(|failure| self.report(to, failure))
     }
 
     /// Gives a request that joined another's fetch its number in the origin's window.
@@ -154,14 +156,9 @@ impl Upstream {
         })
     }
 
-    /// Closes old connections and forgets the origins that nobody is using.
-    pub fn tidy(&self) {
-        self.connector.tidy();
-        let now = self.clock.uptime();
-        let is_crowded = self.origins.len() > MOST_IDLE_ORIGINS;
-        self.origins.retain(|_, origin| {
-            origin.pool.retain_usable(now) || Arc::strong_count(origin) > 1 || (origin.is_recent(now) && !is_crowded)
-        });
+    fn terms(&self, site: &Url, now: Duration) -> Terms<impl Fn(SocketAddr) -> bool> {
+        let has_moved = move |address| self.connector.has_moved(site, address);
+        Terms { now, generation: self.protocols.generation, max_age: self.max_connection_age, has_moved }
     }
 
     fn origin(&self, site: &Url) -> Arc<Origin> {

@@ -15,13 +15,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::response;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::body::{Body, Frame, SizeHint};
 
 use self::fallback::Fallback;
 pub(crate) use self::resumption::Interruption;
 use self::resumption::{Rest, Resumption};
-use super::connection::pool::Connection;
-use super::exchange::attempt::describe;
+use super::connection::protocols::{Connection, Received};
 use super::exchange::upload::Progress;
 use super::origin::Origin;
 use super::queue::Slot;
@@ -44,7 +43,7 @@ pub(super) struct Resources {
 }
 
 pub(crate) struct OriginBody {
-    body: Incoming,
+    body: Received,
     /// Taken from the origin already, and next to be read.
     peeked: Option<Result<Frame<Bytes>, Failure>>,
     resources: Option<Resources>,
@@ -60,7 +59,7 @@ pub(crate) struct OriginBody {
 
 impl OriginBody {
     /// `took` is the time that the head took.
-    pub(super) fn new(body: Incoming, mut resources: Resources, took: Duration, head: &response::Parts) -> Self {
+    pub(super) fn new(body: Received, mut resources: Resources, took: Duration, head: &response::Parts) -> Self {
         let endless = storable::is_event_stream(&head.headers);
         let ending = if Outage::of_status(head.status).is_some() { Ending::Failed } else { Ending::Answered };
         let timeouts = &resources.upstream.timeouts;
@@ -78,7 +77,7 @@ impl OriginBody {
             fallback: None,
             resumption: None,
         };
-        if this.body.is_end_stream() {
+        if this.body.has_ended() {
             this.conclude(true);
         }
         // After that, so that the fetch which gets the slot finds the connection.
@@ -131,8 +130,8 @@ impl OriginBody {
         let Some(Resources { upstream, origin, connection, .. }) = &mut self.resources else {
             return Poll::Ready(None);
         };
-        let frame = match connection.poll(cx, |cx| Pin::new(&mut self.body).poll_frame(cx)) {
-            Poll::Ready(frame) => frame.map(|frame| frame.map_err(|error| describe(&error))),
+        let frame = match connection.poll_frame(&mut self.body, cx) {
+            Poll::Ready(frame) => frame,
             Poll::Pending => {
                 self.waiting_since.get_or_insert_with(|| upstream.clock.uptime());
                 let limit = ready!(self.time_limit.poll_elapsed(cx));
@@ -146,7 +145,7 @@ impl OriginBody {
         match &frame {
             Some(Ok(frame)) => {
                 upstream.metrics.add(Count::OriginBytes, frame.data_ref().map_or(0, |data| data.len() as u64));
-                if frame.is_trailers() || self.body.is_end_stream() {
+                if frame.is_trailers() || self.body.has_ended() {
                     self.conclude(true);
                 }
             }
@@ -168,14 +167,12 @@ impl OriginBody {
         upstream.metrics.phase(Phase::Transfer, self.took.saturating_sub(self.head_took));
         upstream.metrics.observe_time(Distribution::OriginTime, self.took);
         upstream.fetch_times.record(url_groups, self.took);
-        origin.record_fetch(self.took, upstream.clock.uptime());
+        let now = upstream.clock.uptime();
+        origin.record_fetch(self.took, now);
         match upload.as_ref().map_or(Some(Ok(())), Progress::end) {
-            _ if connection.is_http2() => {
-                if let Some(upload) = upload.filter(|upload| !upload.released().is_cancelled()) {
-                    tokio::spawn(finish_http2_upload(origin, connection, upload, upstream.timeouts.origin));
-                }
-            }
-            Some(Ok(())) if complete => origin.pool.put(connection),
+            // Its upload goes on by itself.
+            _ if connection.is_http2() => origin.pool.put(connection, now),
+            Some(Ok(())) if complete => origin.pool.put(connection, now),
             None if complete && let Some(upload) = upload.filter(|upload| !upload.is_refused()) => {
                 tokio::spawn(finish_upload(connection, upload, upstream.timeouts.origin));
             }
@@ -190,17 +187,6 @@ impl OriginBody {
 async fn finish_upload(mut connection: Connection, upload: Progress, time_limit: Duration) {
     while tokio::time::timeout(time_limit, connection.ready()).await.is_err() && upload.origins_silence() < time_limit {
     }
-}
-
-/// Over HTTP/2 an upload goes on by itself after the answer, and would wait for the origin's window for ever.
-async fn finish_http2_upload(origin: Arc<Origin>, connection: Connection, upload: Progress, time_limit: Duration) {
-    let released = upload.released();
-    while let Some(left) = time_limit.checked_sub(upload.origins_silence()) {
-        if tokio::time::timeout(left, released.cancelled()).await.is_ok() {
-            return;
-        }
-    }
-    origin.pool.abandon(connection);
 }
 
 impl Body for OriginBody {
@@ -250,12 +236,12 @@ impl Body for OriginBody {
 
     fn is_end_stream(&self) -> bool {
         self.peeked.is_none()
-            && self.resumption.as_ref().map_or_else(|| self.body.is_end_stream(), |rest| rest.remaining == 0)
+            && self.resumption.as_ref().map_or_else(|| self.body.has_ended(), |rest| rest.remaining == 0)
     }
 
     fn size_hint(&self) -> SizeHint {
         let peeked = self.peeked.iter().flatten().find_map(Frame::data_ref).map_or(0, |data| data.len() as u64);
-        let rest = self.resumption.as_ref().map_or_else(|| self.body.size_hint().exact(), |rest| Some(rest.remaining));
+        let rest = self.resumption.as_ref().map_or_else(|| self.body.remaining(), |rest| Some(rest.remaining));
         rest.map_or_else(SizeHint::new, |rest| SizeHint::with_exact(peeked + rest))
     }
 }

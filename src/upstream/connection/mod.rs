@@ -3,10 +3,14 @@
 mod answers;
 mod dial;
 mod driver;
+mod http2;
 mod names;
 pub(super) mod pool;
+pub(super) mod protocols;
 mod resolver;
+pub(super) mod reuse;
 mod single;
+mod socket;
 pub(super) mod tls;
 mod tunnel;
 mod verifier;
@@ -26,6 +30,7 @@ use tokio::net::UnixStream;
 
 pub(crate) use self::dial::Reach;
 use self::dial::{Dialed, Dialer, denied, refused};
+use self::socket::{Check, Socket};
 use self::tls::Tls;
 use self::tunnel::Ready;
 use crate::access::{Destinations, HostPattern, is_loopback};
@@ -44,8 +49,8 @@ pub(super) struct Link {
     /// It leads to this machine's loopback interface.
     pub loopback: bool,
     /// Of the origin, or of the parent proxy. A Unix socket has none.
-    #[allow(dead_code)]
     pub address: Option<SocketAddr>,
+    pub check: Check,
 }
 
 pub(crate) struct Connector {
@@ -152,7 +157,6 @@ impl Connector {
 
     /// Whether a connection for `site` to `address` is known to be one that its name no longer leads to. Asking keeps
     /// the name renewed, so the answer is at its best if it is asked for every few seconds.
-    #[allow(dead_code)]
     pub(super) fn has_moved(&self, site: &Url, address: SocketAddr) -> bool {
         self.dialer.has_moved(self.parent_for(site).map_or(site, |parent| &parent.url), address)
     }
@@ -192,10 +196,18 @@ impl Connector {
                 http2: false,
                 loopback: true,
                 address: None,
+                check: Check::default(),
             });
         }
         let Dialed { stream, address, .. } = self.dial_tcp(site, reach, metrics).await?;
-        Ok(Link { stream: Box::new(stream), http2: false, loopback: is_loopback(address.ip()), address: Some(address) })
+        let (stream, check) = Socket::new(stream).map_err(refused)?;
+        Ok(Link {
+            stream: Box::new(stream),
+            http2: false,
+            loopback: is_loopback(address.ip()),
+            address: Some(address),
+            check,
+        })
     }
 
     async fn dial_tcp(&self, site: &Url, reach: Reach, metrics: Option<&Metrics>) -> Result<Dialed, Failure> {

@@ -1,208 +1,70 @@
-//! HTTP connections to one origin, and their reuse.
+//! The connections to one origin, and which of them a request gets.
 //!
-//! A connection is retired at a fixed age, busy or not, so that traffic follows the origin's name
-//! to a new address even while the old one still answers.
+//! They mirror the clients' own. An idle connection is anybody's, and a busy HTTP/2 one takes more requests from the
+//! same client connection. So nobody waits behind another's transfer or shares its losses. Different clients share only
+//! once there are many connections, and then only those that carry nothing known to be large.
 
-use std::future::poll_fn;
-use std::pin::{Pin, pin};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock, Weak};
-use std::task::{Context, Poll, Wake, Waker};
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::task::{Wake, Waker};
 use std::time::Duration;
 
-use futures_util::FutureExt;
-use futures_util::future::Either;
-use http::header::UPGRADE;
-use http::{Request, Response};
-use hyper::body::{Body, Incoming};
-use hyper::client::conn::{TrySendError, http1, http2};
-use hyper_util::rt::{TokioIo, TokioTimer};
 use parking_lot::Mutex;
-use tokio::task::AbortHandle;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::driver::Driver;
-use super::write_guard::WriteGuard;
-use super::{Link, Reach};
-use crate::config::Settings;
-use crate::support::yielding;
+use super::Reach;
+use super::http2::{Fit, MOST_STREAMS, Multiplexed};
+use super::protocols::{Connection, Sender};
+use super::reuse::{Facts, IdleBound, Terms};
+use super::socket::Check;
 use crate::upstream::exchange::outbound::Outbound;
-use crate::upstream::exchange::upload::Upload;
 
-const MAX_AGE: Duration = Duration::from_secs(30);
-const MAX_IDLE: usize = 1024;
-/// Below the 100 that servers commonly allow, so that no request waits behind endless answers.
-const STREAMS_PER_CONNECTION: u32 = 64;
-/// The origin's limit on streams until it has stated one. It is odd, so that it can be told from a stated one.
-const UNSTATED_LIMIT: usize = 99;
-const STREAM_WINDOW: u32 = 1 << 20;
+const MOST_IDLE: usize = 1024;
+/// What is left of a burst. Some origins keep a worker for each.
+const LONG_IDLE: IdleBound = IdleBound { most: 32, grace: Duration::from_secs(30) };
+/// From this many HTTP/2 connections on, different clients share them, if most answers are small.
+const MANY: usize = 32;
+/// And from this many, whatever the answers have been.
+const TOO_MANY: usize = 256;
 
-pub(in crate::upstream) struct Protocols {
-    http1: http1::Builder,
-    head_size: u32,
-}
-
-impl Protocols {
-    pub fn new(settings: &Settings) -> Self {
-        let head_size = settings.max_head_size.0 as usize;
-        let mut http1 = http1::Builder::new();
-        http1
-            .max_headers(settings.max_header_fields.get() as usize)
-            .max_header_size(head_size)
-            .max_buf_size(head_size.max(64 << 10))
-            .title_case_headers(true)
-            .preserve_header_case(true)
-            // RFC 9112 §5.1 and §5.2 have a proxy repair these in a response.
-            .allow_spaces_after_header_name_in_responses(true)
-            .allow_obsolete_multiline_headers_in_responses(true);
-        Self { http1, head_size: head_size as u32 }
-    }
-
-    fn http2(&self, tasks: Tasks) -> http2::Builder<Tasks> {
-        let mut http2 = http2::Builder::new(tasks);
-        http2
-            .timer(TokioTimer::new())
-            .max_header_list_size(self.head_size)
-            .initial_max_send_streams(UNSTATED_LIMIT)
-            .initial_stream_window_size(STREAM_WINDOW)
-            // Room for every stream, so that stalled ones cannot starve the rest.
-            .initial_connection_window_size(STREAM_WINDOW * STREAMS_PER_CONNECTION);
-        http2
-    }
-
-    pub async fn handshake(&self, link: Link, pool: &Pool, now: Duration) -> hyper::Result<Connection> {
-        let sender = if link.http2 {
-            let tasks = Tasks::default();
-            let (sender, mut driver) = self.http2(tasks.clone()).handshake(TokioIo::new(link.stream)).await?;
-            let stream_limit = pool.stream_limit.clone();
-            tokio::spawn(poll_fn(move |cx| {
-                let polled = Pin::new(&mut driver).poll(cx);
-                match driver.current_max_send_streams() {
-                    UNSTATED_LIMIT => {}
-                    stated => stream_limit.store(stated, Relaxed),
-                }
-                polled
-            }));
-            Sender::Http2 { sender, users: Arc::new(Users { tasks, is_stuck: AtomicBool::new(false) }) }
-        } else {
-            let (sender, driver) = self.http1.handshake(TokioIo::new(WriteGuard::new(link.stream))).await?;
-            Sender::Http1 { sender, driver: Driver::new(driver.with_upgrades().map(drop)) }
-        };
-        Ok(Connection { sender, opened: now, loopback: link.loopback, owner: None })
-    }
-}
-
-/// Runs an HTTP/2 connection's tasks, and remembers the first, which owns the socket.
-#[derive(Clone, Default)]
-struct Tasks(Arc<OnceLock<AbortHandle>>);
-
-impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for Tasks {
-    fn execute(&self, task: F) {
-        let task = tokio::spawn(task);
-        self.0.get_or_init(|| task.abort_handle());
-    }
-}
-
-/// Shared by all who use an HTTP/2 connection.
-struct Users {
-    tasks: Tasks,
-    /// It has a stream that will never end, so hyper would never close it.
-    is_stuck: AtomicBool,
-}
-
-impl Drop for Users {
-    fn drop(&mut self) {
-        if let Some(socket) = self.tasks.0.get().filter(|_| self.is_stuck.load(Relaxed)) {
-            socket.abort();
-        }
-    }
-}
-
-enum Sender {
-    Http1 { sender: http1::SendRequest<Upload>, driver: Driver },
-    Http2 { sender: http2::SendRequest<Upload>, users: Arc<Users> },
-}
-
-/// The use of a connection for one request.
-pub(in crate::upstream) struct Connection {
-    sender: Sender,
-    opened: Duration,
-    pub loopback: bool,
-    /// The client connection whose credentials have authenticated this one. No other may use it.
-    pub owner: Option<u64>,
-}
-
-impl Connection {
-    pub fn is_http2(&self) -> bool {
-        matches!(self.sender, Sender::Http2 { .. })
-    }
-
-    pub async fn ready(&mut self) -> hyper::Result<()> {
-        match &mut self.sender {
-            Sender::Http1 { sender, driver } => poll_fn(|cx| driver.poll(cx, |cx| sender.poll_ready(cx))).await,
-            Sender::Http2 { sender, .. } => sender.ready().await,
-        }
-    }
-
-    pub async fn send(
-        &mut self,
-        request: Request<Upload>,
-    ) -> Result<Response<Incoming>, TrySendError<Request<Upload>>> {
-        let mut answer = pin!(match &mut self.sender {
-            Sender::Http1 { sender, driver } => {
-                if !request.body().is_end_stream() || request.headers().contains_key(UPGRADE) {
-                    driver.spawn();
-                }
-                Either::Left(sender.try_send_request(request))
-            }
-            Sender::Http2 { sender, .. } => Either::Right(sender.try_send_request(request)),
-        });
-        yielding::if_busy().await;
-        let answer = poll_fn(|cx| self.poll(cx, |cx| answer.as_mut().poll(cx))).await;
-        yielding::if_busy().await;
-        answer
-    }
-
-    /// Whatever is awaited of the connection, such as an answer's body, must be polled through this.
-    pub fn poll<T>(&mut self, cx: &mut Context<'_>, mut awaited: impl FnMut(&mut Context<'_>) -> Poll<T>) -> Poll<T> {
-        match &mut self.sender {
-            Sender::Http1 { driver, .. } => driver.poll(cx, awaited),
-            Sender::Http2 { .. } => awaited(cx),
-        }
-    }
-
-    /// Takes in what has happened on an idle connection, and has `watcher` woken when more does.
-    fn watch(&mut self, watcher: &Waker) {
-        let _ = self.poll(&mut Context::from_waker(watcher), |_| Poll::<()>::Pending);
-    }
-
-    fn is_closed(&self) -> bool {
-        match &self.sender {
-            Sender::Http1 { sender, .. } => sender.is_closed(),
-            Sender::Http2 { sender, .. } => sender.is_closed(),
-        }
-    }
-
-    fn is_usable(&self, now: Duration) -> bool {
-        !self.is_closed() && now.saturating_sub(self.opened) < MAX_AGE
-    }
-
-    /// Another stream on the same connection, if it is HTTP/2 and has room.
-    fn share(&self, streams: usize) -> Option<Self> {
-        match &self.sender {
-            Sender::Http2 { sender, users } if Arc::strong_count(users) <= streams => {
-                Some(Self { sender: Sender::Http2 { sender: sender.clone(), users: users.clone() }, ..*self })
-            }
-            _ => None,
-        }
-    }
-}
-
-/// Idle HTTP/1 connections, most recently used last, and all HTTP/2 ones.
 pub(in crate::upstream) struct Pool {
-    connections: Arc<Mutex<Vec<Connection>>>,
+    connections: Arc<Mutex<Connections>>,
     watcher: Waker,
-    /// The last that the origin stated, or 0.
-    stream_limit: Arc<AtomicUsize>,
+    /// The last that the origin stated, or 0 if it is not known to speak HTTP/2.
+    pub stream_limit: Arc<AtomicUsize>,
+}
+
+#[derive(Default)]
+struct Connections {
+    /// HTTP/1, most recently used last.
+    idle: Vec<Connection>,
+    /// HTTP/2, busy or not.
+    shared: Vec<Shared>,
+    opening: Vec<Opening>,
+    /// One bit for each of the latest answers over HTTP/2, set if it was small.
+    small_answers: u64,
+}
+
+struct Shared {
+    connection: Arc<Multiplexed>,
+    facts: Facts,
+    check: Check,
+}
+
+/// An HTTP/2 connection that is being made.
+struct Opening {
+    client: u64,
+    requests: usize,
+    done: CancellationToken,
+}
+
+/// What a request does that has found no connection.
+pub(in crate::upstream) enum Turn {
+    /// Others may wait for it until this is dropped.
+    Connect(Option<DropGuard>),
+    /// For a connection that it could share.
+    Wait(CancellationToken),
 }
 
 impl Default for Pool {
@@ -217,7 +79,7 @@ impl Default for Pool {
 }
 
 /// Closes our end of an idle connection when the origin closes its own, for which some origins keep a worker waiting.
-struct Watcher(Weak<Mutex<Vec<Connection>>>);
+struct Watcher(Weak<Mutex<Connections>>);
 
 impl Wake for Watcher {
     fn wake(self: Arc<Self>) {
@@ -226,81 +88,147 @@ impl Wake for Watcher {
         };
         runtime.spawn(async move {
             let watcher = self.into();
-            connections.lock().retain_mut(|connection| {
-                connection.watch(&watcher);
-                !connection.is_closed()
-            });
+            connections.lock().idle.retain_mut(|connection| connection.watch(&watcher));
         });
     }
 }
 
+impl Connections {
+    fn is_crowded(&mut self) -> bool {
+        self.opening.retain(|opening| !opening.done.is_cancelled());
+        let are_most_small = self.small_answers.count_ones() >= u64::BITS / 4 * 3;
+        self.shared.len() + self.opening.len() >= if are_most_small { MANY } else { TOO_MANY }
+    }
+
+    fn retain_shared(&mut self, terms: &Terms<impl Fn(SocketAddr) -> bool>) {
+        self.shared.retain_mut(|Shared { connection, facts, .. }| !connection.is_retired() && facts.meet(terms, None));
+    }
+
+    fn share(&mut self, outbound: &Outbound) -> Option<Connection> {
+        let is_crowded = self.is_crowded();
+        let allowed = self.shared.iter().filter(|shared| is_allowed(&shared.facts, outbound));
+        let mut fitting: Vec<_> = allowed
+            .filter_map(|shared| Some((shared.connection.fit(outbound.affinity)?, shared)))
+            .filter(|(fit, _)| is_crowded || !matches!(fit, Fit::Others(_)))
+            .collect();
+        fitting.sort_by_key(|&(fit, _)| fit);
+        fitting.into_iter().filter(|(_, shared)| !shared.connection.is_going_away()).find_map(
+            |(_, Shared { connection, facts, check })| {
+                let (stream, quiet_since) = connection.open(outbound.affinity)?;
+                Some(Connection {
+                    sender: Sender::Http2(Box::new(stream)),
+                    facts: *facts,
+                    check: check.clone(),
+                    quiet_since,
+                })
+            },
+        )
+    }
+
+    fn idle_since(&self) -> impl Iterator<Item = Duration> {
+        let shared = self.shared.iter().filter_map(|shared| shared.connection.idle_since());
+        self.idle.iter().filter_map(|connection| connection.quiet_since).chain(shared)
+    }
+}
+
+fn is_allowed(facts: &Facts, outbound: &Outbound) -> bool {
+    facts.owner == outbound.owner && !(facts.loopback && outbound.reach == Reach::RemoteClient)
+}
+
 impl Pool {
-    pub fn take(&self, outbound: &Outbound, now: Duration) -> Option<Connection> {
+    /// A request `is_repeatable` if it may be sent again without the origin's word that it has not acted on it.
+    pub fn take(
+        &self,
+        outbound: &Outbound,
+        is_repeatable: bool,
+        terms: &Terms<impl Fn(SocketAddr) -> bool>,
+    ) -> Option<Connection> {
         let mut pooled = self.connections.lock();
-        for at in (0..pooled.len()).rev() {
-            let connection = &mut pooled[at];
-            connection.watch(&self.watcher);
-            if !connection.is_usable(now) {
-                pooled.remove(at);
-            } else if (connection.loopback && outbound.reach == Reach::RemoteClient)
-                || connection.owner != outbound.owner
-            {
-                continue;
-            } else if !connection.is_http2() {
-                return Some(pooled.remove(at));
-            } else if !outbound.needs_http1()
-                && let Some(shared) = connection.share(self.streams())
-            {
-                return Some(shared);
+        while let Some(at) = pooled.idle.iter().rposition(|connection| is_allowed(&connection.facts, outbound)) {
+            let mut connection = pooled.idle.remove(at);
+            if connection.watch(&self.watcher) && connection.facts.meet(terms, connection.quiet_since) {
+                // HTTP/1 has no way to ask whether it is alive, so a new one takes its place. A login cannot be moved.
+                if is_repeatable || !connection.is_doubted(terms.now) || outbound.owner.is_some() {
+                    return Some(connection);
+                }
+                break;
             }
         }
-        None
+        if pooled.shared.is_empty() || outbound.needs_http1() {
+            return None;
+        }
+        pooled.retain_shared(terms);
+        pooled.share(outbound)
     }
 
-    /// How many requests may share a connection. hyper holds back one that reaches the origin's limit, and if a GOAWAY
-    /// comes meanwhile, it does not tell whether that one was sent.
-    fn streams(&self) -> usize {
-        self.stream_limit.load(Relaxed).wrapping_sub(1).clamp(1, STREAMS_PER_CONNECTION as usize)
+    /// For a request that may use HTTP/2. With it, a page's many requests make one connection and not one each.
+    pub fn turn(&self, outbound: &Outbound) -> Turn {
+        let limit = self.stream_limit.load(Relaxed).min(MOST_STREAMS);
+        let Some(client) = outbound.affinity.filter(|_| limit > 1) else { return Turn::Connect(None) };
+        let mut pooled = self.connections.lock();
+        let is_crowded = pooled.is_crowded();
+        let fits = |opening: &&mut Opening| opening.requests < limit && (is_crowded || opening.client == client);
+        if let Some(opening) = pooled.opening.iter_mut().find(fits) {
+            opening.requests += 1;
+            return Turn::Wait(opening.done.clone());
+        }
+        let done = CancellationToken::new();
+        pooled.opening.push(Opening { client, requests: 1, done: done.clone() });
+        Turn::Connect(Some(done.drop_guard()))
     }
 
-    /// Lets other requests share a new connection, if its protocol allows.
-    pub fn offer(&self, connection: &Connection) {
-        self.connections.lock().extend(connection.share(self.streams()));
+    /// Lets other requests share a new connection, on which HTTP/2 was offered, if the origin chose that.
+    pub fn offer(&self, Connection { sender, facts, check, .. }: &Connection) {
+        let Sender::Http2(stream) = sender else { return self.stream_limit.store(0, Relaxed) };
+        let shared = Shared { connection: stream.connection.clone(), facts: *facts, check: check.clone() };
+        self.connections.lock().shared.push(shared);
     }
 
     /// Takes back a connection whose exchange has ended cleanly.
-    pub fn put(&self, mut connection: Connection) {
-        connection.watch(&self.watcher);
+    pub fn put(&self, mut connection: Connection, now: Duration) {
+        connection.quiet_since = Some(now);
+        let is_open = connection.watch(&self.watcher);
         let mut pooled = self.connections.lock();
-        if !connection.is_http2() && pooled.len() < MAX_IDLE {
-            pooled.push(connection);
+        if let Sender::Http2(stream) = &connection.sender {
+            pooled.small_answers = pooled.small_answers << 1 | u64::from(!stream.is_large());
+        } else if is_open && pooled.idle.len() < MOST_IDLE {
+            pooled.idle.push(connection);
         }
     }
 
     /// Stops handing out the HTTP/2 connection under `connection`, which may have gone silent.
     pub fn distrust(&self, connection: &Connection) {
-        self.connections.lock().retain(|other| match (&other.sender, &connection.sender) {
-            (Sender::Http2 { users: theirs, .. }, Sender::Http2 { users, .. }) => !Arc::ptr_eq(theirs, users),
-            _ => true,
-        });
-    }
-
-    /// Closes `connection` once its other requests have ended. hyper cannot reset an upload that has been answered.
-    pub fn abandon(&self, connection: Connection) {
-        self.distrust(&connection);
-        if let Sender::Http2 { users, .. } = &connection.sender {
-            users.is_stuck.store(true, Relaxed);
+        if let Sender::Http2(stream) = &connection.sender {
+            self.connections.lock().shared.retain(|shared| !Arc::ptr_eq(&shared.connection, &stream.connection));
         }
     }
 
     pub fn clear(&self) {
-        self.connections.lock().clear();
+        *self.connections.lock() = Connections::default();
     }
 
-    /// Returns whether any connection is left.
-    pub fn retain_usable(&self, now: Duration) -> bool {
+    /// Closes those that have been idle since `cutoff` or longer.
+    pub fn close_idle(&self, cutoff: Duration) {
+        let is_spared = |since: Option<Duration>| since.is_none_or(|since| since > cutoff);
         let mut pooled = self.connections.lock();
-        pooled.retain(|connection| connection.is_usable(now));
-        !pooled.is_empty()
+        pooled.idle.retain(|connection| is_spared(connection.quiet_since));
+        pooled.shared.retain(|shared| is_spared(shared.connection.idle_since()));
+    }
+
+    /// Closes what cannot be used or is not needed, and adds to `idle_since` for each connection that is left idle.
+    /// Returns whether any is left at all.
+    pub fn tidy(&self, terms: &Terms<impl Fn(SocketAddr) -> bool>, idle_since: &mut Vec<Duration>) -> bool {
+        let mut own: Vec<_> = {
+            let mut pooled = self.connections.lock();
+            pooled.idle.retain_mut(|connection| connection.facts.meet(terms, connection.quiet_since));
+            pooled.retain_shared(terms);
+            pooled.idle_since().collect()
+        };
+        if let Some(cutoff) = LONG_IDLE.cutoff(&mut own, terms.now) {
+            self.close_idle(cutoff);
+        }
+        let pooled = self.connections.lock();
+        idle_since.extend(pooled.idle_since());
+        !(pooled.idle.is_empty() && pooled.shared.is_empty())
     }
 }

@@ -4,6 +4,7 @@ use std::io;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
+use rustls::client::Resumption;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
@@ -15,6 +16,9 @@ use crate::support::error::{Context, Error};
 use crate::support::failure::{Cause, Failure};
 use crate::support::stream::Stream;
 use crate::support::text;
+
+/// rustls keeps eight for each name, so this is for 512 origins.
+const MOST_SESSIONS: usize = 4096;
 
 pub(crate) fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::aws_lc_rs::default_provider())
@@ -67,11 +71,13 @@ impl Tls {
             tracing::warn!("this system has no CA certificates, so no HTTPS origin can be verified; set origin_ca");
         }
         let algorithms = provider().signature_verification_algorithms;
-        let config = ClientConfig::builder_with_provider(provider())
+        let mut config = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(Verifier { roots, listed: self.listed.clone(), algorithms }))
             .with_no_client_auth();
+        // The clones share it, so a session from either version resumes in the other.
+        config.resumption = Resumption::in_memory_sessions(MOST_SESSIONS);
         Ok([&["http/1.1"][..], &["h2", "http/1.1"]].map(|protocols| {
             let mut config = config.clone();
             config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().to_vec()).collect();

@@ -1,11 +1,11 @@
 //! One try at getting the head of an answer over one connection, and what may be done if it fails.
 
+use std::error::Error;
 use std::pin::Pin;
 use std::time::Duration;
 
 use h2::Reason;
 use http::{Request, Response};
-use hyper::body::Incoming;
 use hyper::client::conn::TrySendError;
 
 use super::upload::{Progress, Upload};
@@ -13,10 +13,10 @@ use crate::support::failure::{Cause, Failure, root_cause};
 use crate::upstream::{Upstream, timed_out};
 use crate::window::UrlGroups;
 
-pub(super) type Outcome = Result<Response<Incoming>, (AttemptError, Failure)>;
+type Outcome<B> = Result<Response<B>, (AttemptError, Failure)>;
 
 /// Why an attempt brought no answer.
-pub(super) enum AttemptError {
+pub(in crate::upstream) enum AttemptError {
     /// Nothing was sent, so any request may be tried again.
     Unsent,
     /// An HTTP/2 origin turned the stream away before acting on it (RFC 9113 §8.7).
@@ -29,30 +29,35 @@ pub(super) enum AttemptError {
 }
 
 impl AttemptError {
-    pub fn of(error: TrySendError<Request<Upload>>) -> (Self, Failure) {
+    pub fn of_http1(error: TrySendError<Request<Upload>>) -> (Self, Failure) {
         let failure = describe(error.error());
-        let remote = root_cause(error.error()).downcast_ref::<h2::Error>().filter(|error| error.is_remote());
-        let error = match (error.message(), remote.and_then(h2::Error::reason)) {
-            (Some(_), _) => Self::Unsent,
-            (None, Some(Reason::HTTP_1_1_REQUIRED)) => Self::WantsHttp1,
-            (None, Some(Reason::REFUSED_STREAM)) => Self::Refused,
+        match error.message() {
+            Some(_) => (Self::Unsent, failure),
+            None if failure.cause == Cause::ConnectionClosed => (Self::Dropped, failure),
+            None => (Self::Final, failure),
+        }
+    }
+
+    pub fn of_http2(error: h2::Error) -> (Self, Failure) {
+        let kind = match error.reason().filter(|_| error.is_remote()) {
+            Some(Reason::HTTP_1_1_REQUIRED) => Self::WantsHttp1,
+            Some(Reason::REFUSED_STREAM) => Self::Refused,
             // h2 gives this error only to the streams after the last that the GOAWAY names.
-            (None, _) if remote.is_some_and(h2::Error::is_go_away) => Self::Refused,
-            (None, _) if failure.cause == Cause::ConnectionClosed => Self::Dropped,
-            (None, _) => Self::Final,
+            Some(_) if error.is_go_away() => Self::Refused,
+            _ => Self::Dropped,
         };
-        (error, failure)
+        (kind, closed(&error))
     }
 }
 
 impl Upstream {
     /// Gives up on `answer` once the origin has been silent for too long.
-    pub(super) async fn await_head(
+    pub(super) async fn await_head<B>(
         &self,
-        mut answer: Pin<&mut impl Future<Output = Outcome>>,
+        mut answer: Pin<&mut impl Future<Output = Outcome<B>>>,
         url_groups: UrlGroups,
         upload: Option<&Progress>,
-    ) -> Outcome {
+    ) -> Outcome<B> {
         let (limit, lease) = (self.timeouts.origin, self.window.lease);
         // The window must learn of a long poll before its lease is given to the next one.
         let mut time_limit = if upload.is_none() { limit.min(lease - lease / 10) } else { limit };
@@ -81,6 +86,10 @@ pub(in crate::upstream) fn describe(error: &hyper::Error) -> Failure {
     if error.is_parse() {
         Cause::BadResponse.because(format_args!("the origin's answer is malformed: {error}"))
     } else {
-        Cause::ConnectionClosed.because(format_args!("the origin closed the connection: {}", root_cause(error)))
+        closed(error)
     }
+}
+
+pub(in crate::upstream) fn closed(error: &(dyn Error + 'static)) -> Failure {
+    Cause::ConnectionClosed.because(format_args!("the origin closed the connection: {}", root_cause(error)))
 }

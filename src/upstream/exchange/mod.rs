@@ -21,7 +21,8 @@ use self::upload::Upload;
 use super::Upstream;
 use super::body::{OriginBody, Resources};
 use super::connection::Reach;
-use super::connection::pool::Connection;
+use super::connection::pool::Turn;
+use super::connection::protocols::{Connection, Received};
 use super::origin::Origin;
 use super::queue::Slot;
 use crate::semantics::caching::version::Version;
@@ -37,6 +38,10 @@ const LARGEST_QUEUED_UPLOAD: u64 = 64 << 10;
 const SILENCE_HOLDS: Duration = Duration::from_secs(60);
 /// How often a request is sent again that an HTTP/2 origin has turned away.
 const MOST_REFUSALS: u32 = 3;
+/// For a connection that another request is making. If that one fails, it has not cost everybody a whole timeout.
+const LONGEST_WAIT_TO_SHARE: Duration = Duration::from_secs(2);
+/// Connections that went idle this soon after one that has died are taken for dead too.
+const AS_OLD: Duration = Duration::from_secs(1);
 
 pub(crate) struct Answer {
     pub head: response::Parts,
@@ -125,19 +130,22 @@ impl Upstream {
             *slot = Some(self.queue(origin, &outbound).await?);
         }
         let mut started = self.clock.uptime();
-        let (mut connection, mut reused) = match origin.pool.take(&outbound, started) {
+        let is_repeatable = body.is_none() && outbound.method.is_safe();
+        let (mut connection, mut reused) = match self.pooled(origin, &outbound, is_repeatable, started) {
             Some(pooled) => (pooled, true),
-            None => (Box::pin(self.connect(origin, &outbound, true)).await?, false),
+            None => Box::pin(self.share_or_connect(origin, &outbound, is_repeatable)).await?,
         };
         let upload_of = |body| {
             Upload::new(body, outbound.headers.contains_key(EXPECT), self.timeouts.client, outbound.upload_sink.clone())
         };
         let mut upload = body.take().map(upload_of).unwrap_or_default();
         let progress = upload.progress();
+        let is_repeatable = progress.is_none() && outbound.method.is_safe();
 
         let (mut refusals, mut offer_http2) = (0, true);
         let (mut response, sent) = loop {
-            if !reused {
+            // An HTTP/2 connection may be one that this request has waited for another to make.
+            if !reused || connection.is_http2() {
                 started = self.clock.uptime();
                 slot.iter_mut().for_each(Slot::connected);
             }
@@ -147,6 +155,10 @@ impl Upstream {
             }
             let outcome = {
                 let answer = pin!(async {
+                    if connection.needs_check(started) {
+                        let guarding = Box::pin(connection.guard(is_repeatable, started));
+                        guarding.await.map_err(|failure| (AttemptError::Unsent, failure))?;
+                    }
                     if let Err(error) = connection.ready().await {
                         return Err((AttemptError::Unsent, describe(&error)));
                     }
@@ -156,7 +168,7 @@ impl Upstream {
                     if let Some(sink) = outbound.upload_sink.as_ref().filter(|_| progress.is_none()) {
                         sink(&[], true);
                     }
-                    sending.await.map_err(AttemptError::of)
+                    sending.await
                 });
                 self.await_head(answer, url_groups, progress.as_ref()).await
             };
@@ -165,13 +177,18 @@ impl Upstream {
                 Err(failed) => failed,
             };
             origin.pool.distrust(&connection);
+            if let (AttemptError::Unsent | AttemptError::Dropped, Some(since)) = (&error, connection.quiet_since)
+                && connection.needs_check(started)
+            {
+                origin.pool.close_idle(since + AS_OLD);
+            }
             let is_refused = connection.is_http2() && matches!(error, AttemptError::Unsent | AttemptError::Refused);
             refusals += u32::from(is_refused);
             let may_retry = match error {
                 _ if is_refused => refusals <= MOST_REFUSALS,
                 AttemptError::Unsent => reused,
                 // RFC 9112 §9.3.1: the origin may close an idle connection just as we write to it.
-                AttemptError::Dropped => reused && progress.is_none() && outbound.method.is_safe(),
+                AttemptError::Dropped => reused && is_repeatable,
                 AttemptError::WantsHttp1 => std::mem::take(&mut offer_http2),
                 AttemptError::Refused | AttemptError::Final => false,
             };
@@ -182,13 +199,17 @@ impl Upstream {
             outbound = compose()?;
             // Another connection may be about to retire too, so only the first retry risks one.
             let may_share = is_refused && refusals == 1;
-            (connection, reused) = match may_share.then(|| origin.pool.take(&outbound, self.clock.uptime())).flatten() {
+            let pooled = may_share.then(|| self.pooled(origin, &outbound, is_repeatable, self.clock.uptime()));
+            (connection, reused) = match pooled.flatten() {
                 Some(pooled) => (pooled, true),
                 None => (Box::pin(self.connect(origin, &outbound, offer_http2)).await?, false),
             };
         };
         upload.stop_copying();
         drop(upload);
+        if !reused {
+            connection.facts.hear(response.headers());
+        }
 
         let mut took = self.clock.uptime().saturating_sub(started);
         if let Some(progress) = &progress {
@@ -203,7 +224,7 @@ impl Upstream {
             None
         };
         let (head, body) = response.into_parts();
-        let loopback_only = connection.loopback && outbound.reach != Reach::Operator;
+        let loopback_only = connection.facts.loopback && outbound.reach != Reach::Operator;
         let resources = Resources {
             upstream: self.clone(),
             origin: origin.clone(),
@@ -226,20 +247,44 @@ impl Upstream {
         origin.queue.enter(outbound.waiters.as_ref(), groups, expected_time, &self.metrics).await
     }
 
+    fn pooled(&self, origin: &Origin, outbound: &Outbound, is_repeatable: bool, now: Duration) -> Option<Connection> {
+        origin.pool.take(outbound, is_repeatable, &self.terms(&origin.site, now))
+    }
+
+    /// Also returns whether it was made for another request.
+    async fn share_or_connect(
+        &self,
+        origin: &Origin,
+        outbound: &Outbound,
+        is_repeatable: bool,
+    ) -> Result<(Connection, bool), Failure> {
+        let turn = if outbound.needs_http1() { Turn::Connect(None) } else { origin.pool.turn(outbound) };
+        let _awaited = match turn {
+            Turn::Connect(awaited) => awaited,
+            Turn::Wait(done) => {
+                let _ = tokio::time::timeout(LONGEST_WAIT_TO_SHARE, done.cancelled()).await;
+                if let Some(shared) = self.pooled(origin, outbound, is_repeatable, self.clock.uptime()) {
+                    return Ok((shared, true));
+                }
+                None
+            }
+        };
+        Ok((self.connect(origin, outbound, true).await?, false))
+    }
+
     async fn connect(&self, origin: &Origin, outbound: &Outbound, offer_http2: bool) -> Result<Connection, Failure> {
-        let link = self.connector.open(&origin.site, outbound.reach, offer_http2 && !outbound.needs_http1()).await?;
-        let mut connection = self
-            .protocols
-            .handshake(link, &origin.pool, self.clock.uptime())
-            .await
-            .map_err(|error| describe(&error))?;
-        connection.owner = outbound.owner;
-        origin.pool.offer(&connection);
+        let offer_http2 = offer_http2 && !outbound.needs_http1();
+        let link = self.before_idle(|| self.connector.open(&origin.site, outbound.reach, offer_http2)).await?;
+        let stream_limit = origin.pool.stream_limit.clone();
+        let connection = self.protocols.handshake(link, outbound, stream_limit, self.clock.uptime()).await?;
+        if offer_http2 {
+            origin.pool.offer(&connection);
+        }
         Ok(connection)
     }
 
     /// Refuses an answer that cannot be passed on.
-    fn vet(&self, response: &Response<Incoming>, is_from_parent: bool) -> Result<(), Failure> {
+    fn vet(&self, response: &Response<Received>, is_from_parent: bool) -> Result<(), Failure> {
         let bad = |why| Err(Cause::BadResponse.because(why));
         match response.status() {
             status if status.is_informational() => bad("the origin switched protocols unasked"),

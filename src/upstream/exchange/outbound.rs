@@ -3,7 +3,7 @@
 use std::mem::take;
 use std::sync::Arc;
 
-use http::header::{CONNECTION, CONTENT_LENGTH, EXPECT, HOST, PROXY_AUTHORIZATION, TRANSFER_ENCODING, UPGRADE};
+use http::header::{CONNECTION, CONTENT_LENGTH, EXPECT, HOST, PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE};
 use http::{Extensions, HeaderMap, HeaderValue, Method, Request, StatusCode, Uri, Version};
 use hyper::body::Body;
 
@@ -35,14 +35,13 @@ pub(crate) struct Outbound {
     pub owner: Option<u64>,
     /// Names the client's connection, whose requests may share an HTTP/2 connection to the origin. With `None` it
     /// has a TCP connection to itself.
-    #[allow(dead_code)]
     pub affinity: Option<u64>,
     /// Nobody has asked for it yet, so it fails rather than wait for a slot.
     pub speculative: bool,
 }
 
 impl Outbound {
-    /// Over HTTP/2, hyper would not show us a `100 Continue`.
+    /// Only HTTP/1 connections pass a `100 Continue` on.
     pub(in crate::upstream) fn needs_http1(&self) -> bool {
         self.owner.is_some() || self.headers.contains_key(UPGRADE) || self.headers.contains_key(EXPECT)
     }
@@ -66,9 +65,17 @@ impl Outbound {
         if let Some(credentials) = parent.and_then(|parent| parent.credentials.clone()) {
             headers.insert(PROXY_AUTHORIZATION, credentials);
         }
-        // hyper would also remove the `TE` that this names, which HTTP/2 keeps.
         if http2 {
-            headers.remove(CONNECTION);
+            // RFC 9113 §8.2.2. A route may have set any of these.
+            for name in [CONNECTION.as_str(), TRANSFER_ENCODING.as_str(), "keep-alive", "proxy-connection"] {
+                headers.remove(name);
+            }
+            if headers.get(TE).is_some_and(|codings| codings != "trailers") {
+                headers.remove(TE);
+            }
+            if let Some(length @ 1..) = upload.size_hint().exact() {
+                headers.entry(CONTENT_LENGTH).or_insert(length.into());
+            }
         }
         // hyper would drop a GET's body of unknown length unless told how to frame it.
         if !http2 && upload.size_hint().exact().is_none() {

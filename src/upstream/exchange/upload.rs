@@ -12,7 +12,6 @@ use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::time::Instant;
-use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::replay::Replay;
 use crate::support::failure::{Cause, Failure, root_cause};
@@ -38,7 +37,6 @@ struct State {
     /// When the origin last took a piece. `None` while it is the client that we wait for.
     origins_turn_since: Option<Instant>,
     end: Option<Result<(), Failure>>,
-    released: CancellationToken,
 }
 
 /// How an upload is going, seen from outside the connection that carries it.
@@ -73,11 +71,6 @@ impl Progress {
     pub fn end(&self) -> Option<Result<(), Failure>> {
         self.0.lock().end.clone()
     }
-
-    /// Cancelled once no connection holds the body any more.
-    pub fn released(&self) -> CancellationToken {
-        self.0.lock().released.clone()
-    }
 }
 
 /// The body for one attempt, with that attempt's number. The default is no body.
@@ -92,7 +85,6 @@ struct Flow {
     sink: Option<UploadSink>,
     for_permission: PollTimeout,
     for_client: PollTimeout,
-    _held: DropGuard,
 }
 
 impl Upload {
@@ -102,15 +94,11 @@ impl Upload {
             return Self::default();
         }
         let permission = if expects_continue { Permission::Awaited } else { Permission::Given };
-        let (released, origins_turn_since) = (CancellationToken::new(), Some(Instant::now()));
-        let _held = released.clone().drop_guard();
-        let state = State { permission, begun: false, waker: None, origins_turn_since, end: None, released };
+        let state =
+            State { permission, begun: false, waker: None, origins_turn_since: Some(Instant::now()), end: None };
         let progress = Progress(Arc::new(Mutex::new(state)));
         let (for_permission, for_client) = (PollTimeout::new(CONTINUE_TIMEOUT), PollTimeout::new(client_timeout));
-        Self(Some((
-            Arc::new(Mutex::new(Flow { body, attempt: 0, progress, sink, for_permission, for_client, _held })),
-            0,
-        )))
+        Self(Some((Arc::new(Mutex::new(Flow { body, attempt: 0, progress, sink, for_permission, for_client })), 0)))
     }
 
     pub fn progress(&self) -> Option<Progress> {

@@ -129,20 +129,6 @@ fn ipv6_literals_and_names_with_several_addresses_are_reached() {
 }
 
 #[test]
-fn connections_are_reused_and_then_retired_so_that_the_name_is_resolved_again() {
-    let (origin, proxy) = reverse("");
-    let reuse_after = |seconds| {
-        proxy.advance(seconds);
-        let (client, exchange) = (proxy.send("GET /", ""), origin.next());
-        let reuse = exchange.reuse;
-        exchange.reply(200, "", "");
-        client.answer();
-        reuse
-    };
-    assert_eq!([0, 20, 10].map(reuse_after), [0, 1, 0]);
-}
-
-#[test]
 fn a_parent_proxy_gets_requests_and_tunnels_with_our_credentials_except_for_listed_hosts() {
     let (parent, direct) = (Origin::new(), Origin::new());
     let proxy =

@@ -38,13 +38,13 @@ async fn dial(proxy: &Proxy, authority: &Authority) -> tokio_rustls::client::Tls
     TlsConnector::from(Arc::new(tls)).connect("site.test".try_into().unwrap(), tcp).await.unwrap()
 }
 
-struct Connection {
+pub(super) struct Connection {
     sender: SendRequest<Bytes>,
     runtime: Runtime,
 }
 
 impl Connection {
-    fn to(proxy: &Proxy, authority: &Authority) -> Self {
+    pub(super) fn to(proxy: &Proxy, authority: &Authority) -> Self {
         let runtime = Runtime::new().unwrap();
         let sender = runtime.block_on(async {
             let stream = dial(proxy, authority).await;
@@ -56,7 +56,7 @@ impl Connection {
         Self { sender, runtime }
     }
 
-    fn send(&self, request: request::Builder, has_body: bool) -> (ResponseFuture, SendStream<Bytes>) {
+    pub(super) fn send(&self, request: request::Builder, has_body: bool) -> (ResponseFuture, SendStream<Bytes>) {
         self.wait(self.sender.clone().ready()).unwrap().send_request(request.body(()).unwrap(), !has_body).unwrap()
     }
 
@@ -64,7 +64,7 @@ impl Connection {
         self.wait(self.send(request, false).0).unwrap()
     }
 
-    fn wait<T>(&self, future: impl Future<Output = T>) -> T {
+    pub(super) fn wait<T>(&self, future: impl Future<Output = T>) -> T {
         self.runtime.block_on(async { tokio::time::timeout(PATIENCE, future).await.unwrap() })
     }
 }
@@ -76,7 +76,7 @@ fn site(settings: &str) -> (Origin, Proxy, Connection) {
     (origin, proxy, connection)
 }
 
-fn get(path: &str) -> request::Builder {
+pub(super) fn get(path: &str) -> request::Builder {
     Request::get(format!("https://site.test{path}"))
 }
 
@@ -215,7 +215,7 @@ fn an_empty_upload_reaches_an_http1_origin_with_a_length() {
 }
 
 /// A proxy before an HTTP/2 origin whose connections, numbered from 0, are run by `serve`.
-fn before_connections<F: Future<Output = ()> + Send + 'static>(
+pub(super) fn before_connections<F: Future<Output = ()> + Send + 'static>(
     settings: &str,
     serve: impl Fn(usize, TlsStream<TcpStream>) -> F + Send + 'static,
 ) -> (Proxy, Runtime) {
@@ -303,15 +303,15 @@ fn an_upload_that_the_origin_accepts_and_never_reads_is_given_up() {
         async move {
             let mut connection = h2::server::handshake(stream).await.unwrap();
             let (_unread, mut respond) = connection.accept().await.unwrap().unwrap();
-            let _answer = respond.send_response(Response::new(()), true).unwrap();
-            connection.accept().await;
-            closed.send(()).unwrap();
+            let mut answer = respond.send_response(Response::new(()), true).unwrap();
+            tokio::spawn(async move { connection.accept().await.map(drop) });
+            closed.send(std::future::poll_fn(|cx| answer.poll_reset(cx)).await.unwrap()).unwrap();
         }
     });
     let mut client = proxy.send("POST /", "content-length: 1000000");
     client.write(pattern(200_000));
     assert_eq!(client.read().status, 200);
-    closing.recv_timeout(PATIENCE).expect("the origin's connection is still open");
+    assert_eq!(closing.recv_timeout(PATIENCE), Ok(Reason::CANCEL));
 }
 
 #[test]

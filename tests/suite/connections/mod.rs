@@ -10,6 +10,7 @@ pub mod intercept;
 mod limits;
 mod origins;
 mod pipelining;
+mod pool;
 mod protocol;
 mod proxy_protocol;
 mod tls;

@@ -63,6 +63,7 @@ fn an_object_far_larger_than_memory_is_followed_stored_ranged_and_revalidated() 
         proxy.await_metric("origin_bytes_total", 4_000_000);
         let follower = proxy.join(1, "GET /a", "").remove(0);
         [&body[4_000_000..], &[]].into_iter().for_each(send);
+        drop(exchange);
         assert!(follower.answer().body == body && leader.answer().body == body);
 
         let part = proxy.get_with("/a", "range: bytes=262100-5000000");

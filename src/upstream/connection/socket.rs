@@ -1,0 +1,105 @@
+//! A TCP connection to an origin, which notices when the path has forgotten it.
+//!
+//! A NAT or a firewall may drop an idle connection and tell neither end. Keepalives make that rare, and find it out in
+//! the end. A request cannot wait for them, so it may ask for a [`Check`].
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::time::{Sleep, sleep};
+
+/// The most forgetful NATs keep an idle connection for 30 s.
+const KEEPALIVE: TcpKeepalive =
+    TcpKeepalive::new().with_time(Duration::from_secs(25)).with_interval(Duration::from_secs(10)).with_retries(4);
+/// The kernel counts this from its first retransmission, so the whole wait grows with the path's round trip.
+const ACKNOWLEDGED_WITHIN: Duration = Duration::from_secs(1);
+/// A check ends before the next keepalive, or the loss of that one packet would end the connection.
+const LONGEST_CHECK: Duration = Duration::from_secs(15);
+
+/// A handle on a socket that lies under TLS and HTTP. The default is for no socket.
+#[derive(Clone, Default)]
+pub(in crate::upstream) struct Check(Option<Arc<AtomicBool>>);
+
+impl Check {
+    /// Has the connection fail unless its next write is soon acknowledged. That takes only the origin's kernel, so a
+    /// slow answer passes. An upload might not, since the origin is free to leave it unread.
+    pub fn ask(&self) {
+        self.0.iter().for_each(|is_asked| is_asked.store(true, Relaxed));
+    }
+}
+
+pub(super) struct Socket {
+    stream: TcpStream,
+    is_check_asked: Arc<AtomicBool>,
+    /// The end of the check that is under way.
+    checking: Option<Pin<Box<Sleep>>>,
+}
+
+impl Socket {
+    pub fn new(stream: TcpStream) -> io::Result<(Self, Check)> {
+        SockRef::from(&stream).set_tcp_keepalive(&KEEPALIVE)?;
+        let is_check_asked = Arc::<AtomicBool>::default();
+        let check = Check(Some(is_check_asked.clone()));
+        Ok((Self { stream, is_check_asked, checking: None }, check))
+    }
+
+    fn begin_check_if_asked(&mut self, cx: &mut Context<'_>) {
+        if self.is_check_asked.load(Relaxed) {
+            self.is_check_asked.store(false, Relaxed);
+            self.limit_unacknowledged(Some(ACKNOWLEDGED_WITHIN));
+            let _ = self.checking.insert(Box::pin(sleep(LONGEST_CHECK))).as_mut().poll(cx);
+        }
+    }
+
+    /// Where this cannot be set, keepalives and `origin_timeout` remain.
+    #[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
+    fn limit_unacknowledged(&self, limit: Option<Duration>) {
+        #[cfg(target_os = "linux")]
+        let _ = SockRef::from(&self.stream).set_tcp_user_timeout(limit);
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let read = Pin::new(&mut self.stream).poll_read(cx, buf);
+        if self.checking.take_if(|end| read.is_ready() || end.as_mut().poll(cx).is_ready()).is_some() {
+            self.limit_unacknowledged(None);
+        }
+        read
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+        self.begin_check_if_asked(cx);
+        Pin::new(&mut self.stream).poll_write(cx, buf)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.begin_check_if_asked(cx);
+        Pin::new(&mut self.stream).poll_write_vectored(cx, bufs)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
