@@ -34,10 +34,10 @@ use std::time::Duration;
 
 use futures_util::future::Either;
 use http::{HeaderMap, Method, Request};
-use hyper::body::{Body as _, Incoming};
+use hyper::body::Incoming;
 
 pub(crate) use self::answer::body::Body;
-pub(crate) use self::answer::{FarEnd, Reason, Reply, Replying, Report, Tunnel};
+pub(crate) use self::answer::{ClientEnd, FarEnd, Reason, Reply, Replying, Report, Tunnel};
 pub(crate) use self::forward::authenticates_connection;
 pub(crate) use self::interim::Interim;
 pub(crate) use self::observe::Observer;
@@ -132,7 +132,7 @@ impl Proxy {
     }
 
     /// `uptime` is when the request came.
-    pub fn handle(self: &Arc<Self>, client: &Client, request: Request<Incoming>, uptime: Duration) -> Replying {
+    pub fn handle(self: &Arc<Self>, client: &Client, request: Request<Option<Incoming>>, uptime: Duration) -> Replying {
         let (head, body) = request.into_parts();
         let mut ask = match self.reader.read(client, head, None, self.services.clock.timestamp()) {
             Ok(ask) => ask,
@@ -143,7 +143,6 @@ impl Proxy {
         {
             return Reply::failure(&failure).at_once();
         }
-        let body = (!body.is_end_stream()).then_some(body);
         let is_current = self.services.cluster.as_ref().is_none_or(|cluster| cluster.is_current(uptime));
         let bypass = pass::reason(&ask, ask.route(&self.routes), body.is_some(), is_current);
         if bypass.is_none()

@@ -6,11 +6,10 @@ use std::sync::Arc;
 use http::header::{CONTENT_LOCATION, MAX_FORWARDS};
 use http::{Method, Response, StatusCode, Version};
 use hyper::body::Incoming;
-use hyper::upgrade::OnUpgrade;
 
 use super::Proxy;
 use super::answer::body::Body;
-use super::answer::{FarEnd, Reason, Served, Tunnel, present};
+use super::answer::{ClientEnd, FarEnd, Reason, Served, Tunnel, present};
 use super::forward::reach_of;
 use super::request::Ask;
 use super::storing::Head;
@@ -123,6 +122,6 @@ impl Proxy {
 fn tunnel(ask: &Ask, response: Response<Body>, far_end: FarEnd) -> Served {
     let why = if ask.method == Method::CONNECT { Forward::Method } else { Forward::Bypass };
     let mut served = Served::new(response, Outcome::Tunnel, Reason::Tunnel).forwarded(why);
-    served.tunnel = ask.extensions.get::<OnUpgrade>().cloned().map(|client| Box::new(Tunnel { client, far_end }));
+    served.tunnel = ClientEnd::of(&ask.extensions).map(|client| Box::new(Tunnel { client, far_end }));
     served
 }

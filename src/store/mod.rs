@@ -8,6 +8,7 @@
 
 mod body;
 mod budget;
+mod buffer_room;
 mod disk;
 mod fill;
 mod handover;
@@ -30,6 +31,7 @@ use std::sync::atomic::AtomicU64;
 #[cfg(target_os = "linux")]
 pub(crate) use body::lend;
 pub(crate) use body::{Reader, Supply};
+pub(crate) use buffer_room::{BufferCharge, BufferRoom};
 pub(crate) use fill::Fill;
 pub(crate) use fill::pending::{FetchOutcome, PendingFetch};
 pub(crate) use fill::permit::FillPermit;
@@ -78,6 +80,8 @@ pub(crate) struct Store {
     max_in_parts: Option<u64>,
     /// Held by bodies that are arriving with no stated length.
     unsized_bytes: AtomicU64,
+    /// Held by every [`BufferRoom`].
+    buffer_bytes: AtomicU64,
     clock: Clock,
     metrics: Arc<Metrics>,
 }
@@ -111,6 +115,7 @@ impl Store {
             recoder: Recoder::default(),
             max_object: settings.largest_object(),
             unsized_bytes: AtomicU64::new(0),
+            buffer_bytes: AtomicU64::new(0),
             clock,
             metrics,
         })

@@ -1,6 +1,7 @@
 //! What the proxy hands back to the server, and the one place where failures become answers.
 
 pub(super) mod body;
+mod client_end;
 mod coding;
 pub(super) mod digest;
 mod multipart;
@@ -11,9 +12,9 @@ use bytes::Bytes;
 use futures_util::future::{BoxFuture, Either, Ready, ready};
 use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, PROXY_AUTHENTICATE, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, Response, StatusCode};
-use hyper::upgrade::OnUpgrade;
 
 use self::body::Body;
+pub(crate) use self::client_end::ClientEnd;
 pub(crate) use self::report::{Reason, Report};
 use crate::semantics::Outage;
 use crate::semantics::cache_status::Forward;
@@ -49,7 +50,7 @@ pub(crate) struct Reply {
 pub(crate) type Replying = Either<Ready<Reply>, BoxFuture<'static, Reply>>;
 
 pub(crate) struct Tunnel {
-    pub client: OnUpgrade,
+    pub client: ClientEnd,
     pub far_end: FarEnd,
 }
 

@@ -2,12 +2,12 @@
 
 pub(super) mod departure;
 pub(super) mod framing;
+mod http2;
 mod input;
 pub(super) mod limits;
 pub(super) mod protocols;
 pub(super) mod proxy_header;
 pub(super) mod socket;
-pub(super) mod streams;
 pub(super) mod watchdog;
 #[cfg(target_os = "linux")]
 mod zero_copy;
@@ -51,8 +51,9 @@ const LINGER_PAUSE: Duration = Duration::from_secs(5);
 const LINGER: Duration = Duration::from_secs(30);
 /// How long an idle HTTP/2 client has to acknowledge that we are going away.
 const GOAWAY_GRACE: Duration = Duration::from_millis(200);
-enum Ending {
-    Closed(hyper::Result<()>),
+
+enum Ending<E> {
+    Closed(Result<(), E>),
     TimedOut(Phase),
     /// The server is stopping, and this connection has nothing under way.
     Dismissed,
@@ -118,11 +119,12 @@ fn admit(shared: &Arc<Shared>, stream: TcpStream, client: Client, listener: Sche
 }
 
 async fn serve_tls(shared: Arc<Shared>, client: Client, acceptor: TlsAcceptor, stream: TcpStream, permit: Permit) {
+    let began = shared.services.clock.uptime();
     let handshake =
         Box::pin(timeout(shared.generation.load().settings.head_timeout.0, acceptor.accept(Either::Left(stream))));
     match shared.stopping.run_until_cancelled(handshake).await.map(|result| Ok::<_, std::io::Error>(Box::new(result??)))
     {
-        Some(Ok(stream)) => serve_decrypted(shared, client, stream, Some(permit)).await,
+        Some(Ok(stream)) => serve_decrypted(shared, client, stream, Some(permit), began).await,
         Some(Err(error)) => note_error(&shared, client.address, &error),
         None => {}
     }
@@ -132,21 +134,25 @@ async fn serve_tls(shared: Arc<Shared>, client: Client, acceptor: TlsAcceptor, s
 fn start_tunnel(ends: Tunnel, record: Record) {
     let shared = record.session.shared.clone();
     shared.tasks.clone().spawn(async move {
+        let began = shared.services.clock.uptime();
         if let Some((client, stream)) = tunnel::run(ends, record).await {
-            serve_decrypted(shared, client, stream, None).await;
+            serve_decrypted(shared, client, stream, None, began).await;
         }
     });
 }
 
-/// It is boxed so that a tunnel does not carry the state of a connection.
+/// `began` is when the TLS handshake did. This is boxed so that a tunnel does not carry the state of a connection.
 fn serve_decrypted(
     shared: Arc<Shared>,
     client: Client,
     stream: Decrypted,
     permit: Option<Permit>,
+    began: Duration,
 ) -> BoxFuture<'static, ()> {
     if stream.get_ref().1.alpn_protocol() == Some(b"h2") {
-        Box::pin(serve_http2(shared, client, Either::Right(stream), permit))
+        // That took a round trip or two, all the way to the client. TCP's own measure stops at a balancer.
+        let round_trip = shared.services.clock.uptime().saturating_sub(began);
+        Box::pin(serve_http2(shared, client, Either::Right(stream), permit, round_trip))
     } else {
         Box::pin(serve_http1(shared, client, Either::Right(stream), permit))
     }
@@ -157,8 +163,8 @@ async fn serve_http1(shared: Arc<Shared>, client: Client, transport: Transport, 
     let mut protocol = &session.generation.protocols.http1;
     let pipeline = Pipeline::default();
     let (ending, socket) = loop {
-        let service = request::stack(&session, Some(&pipeline), start_tunnel);
-        let mut connection = protocol.serve_connection(io, service).with_upgrades();
+        let service = request::pipelined_stack(&session, &pipeline, start_tunnel);
+        let mut connection = protocol.serve_connection(TokioIo::new(io), service).with_upgrades();
         let drive = |connection: &mut _, cx: &mut Context<'_>| {
             let polled = Future::poll(Pin::new(connection), cx);
             if polled.is_pending() {
@@ -173,7 +179,7 @@ async fn serve_http1(shared: Arc<Shared>, client: Client, transport: Transport, 
         if !(socket.resume() && matches!(ending, Ending::Closed(Ok(())))) {
             break (ending, socket);
         }
-        (io, protocol) = (TokioIo::new(socket), &session.generation.protocols.http1_keeping_case);
+        (io, protocol) = (socket, &session.generation.protocols.http1_keeping_case);
     };
     drop(pipeline);
     match ending {
@@ -193,17 +199,21 @@ async fn serve_http1(shared: Arc<Shared>, client: Client, transport: Transport, 
     }
 }
 
-async fn serve_http2(shared: Arc<Shared>, client: Client, transport: Transport, permit: Option<Permit>) {
+async fn serve_http2(
+    shared: Arc<Shared>,
+    client: Client,
+    transport: Transport,
+    permit: Option<Permit>,
+    round_trip: Duration,
+) {
     let (session, socket) = open(shared, client, transport, permit, true);
-    let service = request::stack(&session, None, start_tunnel);
-    let mut connection = pin!(session.generation.protocols.http2.serve_connection(socket, service));
-    match supervise(&session, &mut connection, |it, cx| it.as_mut().poll(cx), |it| it.as_mut().graceful_shutdown())
-        .await
-    {
+    let service = request::stack(session.clone(), start_tunnel);
+    let mut connection = http2::Connection::new(session.clone(), socket, service, round_trip);
+    match supervise(&session, &mut connection, http2::Connection::poll, http2::Connection::wind_down).await {
         Ending::Closed(Err(error)) => note_error(&session.shared, session.client.address, &error),
         Ending::TimedOut(Phase::Idle) | Ending::Dismissed => {
-            connection.as_mut().graceful_shutdown();
-            finish_crossing_requests(&session, connection).await;
+            connection.wind_down();
+            finish_crossing_requests(&session, pin!(poll_fn(|cx| connection.poll(cx)))).await;
         }
         Ending::Closed(Ok(())) | Ending::TimedOut(_) => {}
     }
@@ -230,19 +240,19 @@ fn open(
     transport: Transport,
     permit: Option<Permit>,
     multiplexed: bool,
-) -> (Arc<Session>, TokioIo<Socket>) {
+) -> (Arc<Session>, Socket) {
     let activity = Arc::new(Activity::new(multiplexed));
     let socket = Socket::new(transport, activity.clone(), client.interim.clone(), permit);
-    (Arc::new(Session { generation: shared.generation.load_full(), shared, client, activity }), TokioIo::new(socket))
+    (Arc::new(Session { generation: shared.generation.load_full(), shared, client, activity }), socket)
 }
 
 /// Drives a connection until it ends or overstays, and winds it down when the server stops.
-async fn supervise<C>(
+async fn supervise<C, E>(
     session: &Session,
     connection: &mut C,
-    drive: impl Fn(&mut C, &mut Context<'_>) -> Poll<hyper::Result<()>>,
+    drive: impl Fn(&mut C, &mut Context<'_>) -> Poll<Result<(), E>>,
     wind_down: impl Fn(&mut C),
-) -> Ending {
+) -> Ending<E> {
     let Session { shared, generation, activity, .. } = session;
     let mut watchdog = Watchdog::new(&generation.settings);
     // A token of its own, because polling one takes its lock.

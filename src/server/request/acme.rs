@@ -2,7 +2,6 @@
 
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, HOST, LOCATION};
 use http::{Method, Request, Response, StatusCode, Version, response};
-use hyper::body::Incoming;
 
 use crate::access::{Network, is_loopback};
 use crate::proxy::{Body, Reason, Reply};
@@ -13,13 +12,13 @@ use crate::server::session::Session;
 const CHALLENGES: &str = "/.well-known/acme-challenge/";
 
 /// RFC 8555 §8.3. A token that is not ours goes on to the origin, which may have certificates of its own.
-pub(super) fn challenge(session: &Session, request: &Request<Incoming>) -> Option<Reply> {
+pub(super) fn challenge<B>(session: &Session, request: &Request<B>) -> Option<Reply> {
     let answer = session.generation.acme.challenge_answer(request.uri().path().strip_prefix(CHALLENGES)?)?;
     let head = Response::builder().header(CONTENT_TYPE, "application/octet-stream").header(CACHE_CONTROL, "no-store");
     local(head, Body::Text(answer.into()), Reason::AcmeChallenge, url_of(request))
 }
 
-pub(super) fn redirect(session: &Session, request: &Request<Incoming>) -> Option<Reply> {
+pub(super) fn redirect<B>(session: &Session, request: &Request<B>) -> Option<Reply> {
     let (settings, method, path) = (&session.generation.settings, request.method(), request.uri().path());
     if session.client.scheme == Scheme::Https || !settings.acme_redirect || !path.starts_with('/') {
         return None;
@@ -48,7 +47,7 @@ pub(super) fn redirect(session: &Session, request: &Request<Incoming>) -> Option
 }
 
 /// By a trusted proxy that has taken the TLS off, or by `tenure warm`.
-fn is_said_to_be_https(session: &Session, request: &Request<Incoming>) -> bool {
+fn is_said_to_be_https<B>(session: &Session, request: &Request<B>) -> bool {
     let client = session.client.address;
     let claimed = members(request.headers(), X_FORWARDED_PROTO).last().map(lower_case);
     let is_forwarded = matches!(claimed.as_deref(), Some(b"https" | b"wss"));
@@ -57,7 +56,7 @@ fn is_said_to_be_https(session: &Session, request: &Request<Incoming>) -> bool {
         || (is_named && is_loopback(client))
 }
 
-fn url_of(request: &Request<Incoming>) -> Option<Url> {
+fn url_of<B>(request: &Request<B>) -> Option<Url> {
     let host = || request.headers().get(HOST)?.to_str().ok();
     let authority = request.uri().authority().map(|authority| authority.as_str()).or_else(host)?;
     Url::new(Scheme::Http, authority, request.uri().path_and_query()?.as_str())

@@ -37,9 +37,12 @@ impl<In, Out, S> Handler<In, Out> for S where
 {
 }
 
+/// A request, with its body if it has one.
+pub(super) type Asked = Request<Option<Incoming>>;
+
 /// A request with what the layers need, so that they hold no state to clone for each call.
 struct Call {
-    request: Request<Incoming>,
+    request: Asked,
     session: Arc<Session>,
     arrived: Duration,
     /// Both are set if it was begun before its turn.
@@ -48,15 +51,15 @@ struct Call {
 }
 
 impl Call {
-    fn new(request: Request<Incoming>, session: Arc<Session>) -> Self {
+    fn new(request: Asked, session: Arc<Session>) -> Self {
         Self { request, arrived: session.shared.services.clock.uptime(), session, record: None, early_answer: None }
     }
 }
 
-/// Only HTTP/1 has a `pipeline`.
-pub(super) fn stack<'a>(
+/// For HTTP/1, where hyper must be followed through the input.
+pub(super) fn pipelined_stack<'a>(
     session: &Arc<Session>,
-    pipeline: Option<&'a Pipeline>,
+    pipeline: &'a Pipeline,
     start_tunnel: fn(Tunnel, Record),
 ) -> impl hyper::service::Service<
     Request<Incoming>,
@@ -64,25 +67,41 @@ pub(super) fn stack<'a>(
     Error = Infallible,
     Future: Send + 'static,
 > + use<'a> {
-    let current = RefCell::new(session.clone());
-    let layers =
-        ServiceBuilder::new().layer_fn(|inner| record(inner, start_tunnel)).service_fn(|call| answer(call).map(Ok));
+    let (current, layers) = (RefCell::new(session.clone()), layers(start_tunnel));
     hyper::service::service_fn(move |request: Request<Incoming>| {
-        let mut session = current.borrow_mut();
-        if session.generation.is_retired() {
-            *session = Arc::new(session.renewed());
-        }
-        let mut call = Call::new(request, session.clone());
-        if let Some(pipeline) = pipeline {
-            let length = call.request.body().size_hint().exact();
-            session.activity.note_body_framing(length.map_or(BodyFraming::Chunked, BodyFraming::Length));
-            session.activity.look_ahead(pipeline::may_be_overtaken(&call.request));
-            if let Some(early) = pipeline.take_next() {
-                (call.record, call.early_answer) = (Some(early.record), Some(early.answer));
-            }
+        let length = request.body().size_hint().exact();
+        let mut call = Call::new(without_empty_body(request), newest(&mut current.borrow_mut()));
+        call.session.activity.note_body_framing(length.map_or(BodyFraming::Chunked, BodyFraming::Length));
+        call.session.activity.look_ahead(pipeline::may_be_overtaken(&call.request));
+        if let Some(early) = pipeline.take_next() {
+            (call.record, call.early_answer) = (Some(early.record), Some(early.answer));
         }
         layers.clone().call(call)
     })
+}
+
+/// For HTTP/2.
+pub(super) fn stack(
+    mut session: Arc<Session>,
+    start_tunnel: fn(Tunnel, Record),
+) -> impl Service<Asked, Response = Response<Recorded>, Error = Infallible, Future: Send + 'static> {
+    let mut layers = layers(start_tunnel);
+    service_fn(move |request| layers.call(Call::new(request, newest(&mut session))))
+}
+
+fn layers(start_tunnel: fn(Tunnel, Record)) -> impl Handler<Call, Response<Recorded>> {
+    ServiceBuilder::new().layer_fn(|inner| record(inner, start_tunnel)).service_fn(|call| answer(call).map(Ok))
+}
+
+fn newest(session: &mut Arc<Session>) -> Arc<Session> {
+    if session.generation.is_retired() {
+        *session = Arc::new(session.renewed());
+    }
+    session.clone()
+}
+
+fn without_empty_body(request: Request<Incoming>) -> Asked {
+    request.map(|body| (!body.is_end_stream()).then_some(body))
 }
 
 /// Logs and counts each request when its answer or its tunnel ends.

@@ -17,14 +17,13 @@ use std::task::{Context, Waker};
 use futures_util::FutureExt;
 use futures_util::future::{MaybeDone, maybe_done};
 use http::header::{CONNECTION, UPGRADE};
-use http::{Request, Response, Version};
-use hyper::body::{Body as _, Incoming};
+use http::{Response, Version};
 use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 
 use super::record::Record;
-use super::{Call, admit};
+use super::{Asked, Call, admit, without_empty_body};
 use crate::proxy::{Body, Interim, Reply, Replying, authenticates_connection};
 use crate::semantics::fields::has_member;
 use crate::server::connection::framing::first_head;
@@ -108,27 +107,27 @@ impl Queue {
 }
 
 /// Whether the requests behind this one may begin before it has been answered.
-pub(super) fn may_be_overtaken(request: &Request<Incoming>) -> bool {
+pub(super) fn may_be_overtaken(request: &Asked) -> bool {
     is_plain_read(request) && !has_member(request.headers(), CONNECTION, "close")
 }
 
 /// A login of the origin's connection needs that connection, which the request before may still be using.
-fn may_run_early(request: &Request<Incoming>) -> bool {
+fn may_run_early(request: &Asked) -> bool {
     is_plain_read(request) && !authenticates_connection(request.headers())
 }
 
-fn is_plain_read(request: &Request<Incoming>) -> bool {
+fn is_plain_read(request: &Asked) -> bool {
     request.method().is_safe()
         && request.version() == Version::HTTP_11
-        && request.body().is_end_stream()
+        && request.body().is_none()
         && !request.headers().contains_key(UPGRADE)
 }
 
 /// hyper has no parser to call, so it is made to serve a connection that consists of `head`.
-fn parse(protocol: &http1::Builder, head: &[u8]) -> Option<Request<Incoming>> {
+fn parse(protocol: &http1::Builder, head: &[u8]) -> Option<Asked> {
     let parsed = std::cell::Cell::new(None);
     let service = hyper::service::service_fn(|request| {
-        parsed.set(Some(request));
+        parsed.set(Some(without_empty_body(request)));
         pending::<Result<Response<Body>, Infallible>>()
     });
     let mut connection = protocol.serve_connection(TokioIo::new(tokio::io::join(head, Vec::new())), service);
@@ -137,7 +136,7 @@ fn parse(protocol: &http1::Builder, head: &[u8]) -> Option<Request<Incoming>> {
 }
 
 impl Early {
-    fn begin(session: &Session, request: Request<Incoming>, length: usize) -> Self {
+    fn begin(session: &Session, request: Asked, length: usize) -> Self {
         let (mut session, interim) = (session.renewed(), Arc::<Interim>::default());
         session.client.interim = Some(interim.clone());
         let call = Call::new(request, Arc::new(session));

@@ -15,7 +15,6 @@ use hyper::body::{Frame, SizeHint};
 
 use crate::proxy::{Body, Reason, Report, Services};
 use crate::server::connection::limits::Permit;
-use crate::server::connection::streams;
 use crate::server::session::Session;
 use crate::support::failure::Failure;
 use crate::telemetry::{Entry, Outcome};
@@ -125,15 +124,7 @@ pub(in crate::server) struct Recorded {
 
 impl Recorded {
     pub fn new(body: Body, record: Option<Box<Record>>) -> Self {
-        let this = Self { body, record, failure: None };
-        this.note_turn(true);
-        this
-    }
-
-    fn note_turn(&self, gave_something: bool) {
-        if self.record.as_ref().is_some_and(|record| record.session.activity.multiplexed) {
-            streams::note_answer(gave_something);
-        }
+        Self { body, record, failure: None }
     }
 }
 
@@ -146,9 +137,7 @@ impl hyper::body::Body for Recorded {
         if let Some(failure) = this.failure.take() {
             return Poll::Ready(Some(Err(failure)));
         }
-        let polled = Pin::new(&mut this.body).poll_frame(cx);
-        this.note_turn(polled.is_ready());
-        let frame = ready!(polled);
+        let frame = ready!(Pin::new(&mut this.body).poll_frame(cx));
         match (&frame, &mut this.record) {
             (Some(Ok(frame)), Some(record)) => {
                 record.bytes += frame.data_ref().map_or(0, |data| data.len() as u64);

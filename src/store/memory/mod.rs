@@ -144,6 +144,10 @@ impl Memory {
         Usage { objects, bytes: self.budget.used(), capacity_bytes: self.budget.capacity() }
     }
 
+    pub fn capacity(&self) -> u64 {
+        self.budget.capacity()
+    }
+
     pub fn withheld(&self) -> u64 {
         self.budget.withheld()
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use h2::client::{ResponseFuture, SendRequest};
 use h2::{Reason, RecvStream, SendStream};
-use http::{Request, Response, request};
+use http::{HeaderMap, Request, Response, request};
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -135,6 +135,114 @@ fn an_upload_that_its_origin_does_not_read_holds_up_no_other() {
     // It is more than the sockets hold, so the first has taken all its window before this ends.
     let (_answer, _stream, mut second) = upload(pattern(32 << 20));
     assert!(second.body() == pattern(32 << 20));
+}
+
+/// What each large upload is charged beside its window.
+const IN_TRANSIT: usize = 384 << 10;
+
+/// Begins an upload, and gives the origin's end of it.
+fn begin_upload(
+    connection: &Connection,
+    origin: &Origin,
+    length: usize,
+) -> (ResponseFuture, SendStream<Bytes>, Exchange) {
+    let (answer, stream) = connection.send(get("/").method("PUT").header("content-length", length), true);
+    (answer, stream, origin.next())
+}
+
+#[test]
+fn an_uploads_window_grows_within_the_budget_and_is_given_back_after_a_while() {
+    let (origin, proxy, connection) = site("memory = '16MiB'");
+    let at_rest = proxy.metric("store_bytes{tier=\"memory\"}");
+    let charged = || (proxy.metric("store_bytes{tier=\"memory\"}") - at_rest) as usize;
+    // With the clock standing still, all that is sent counts as one round trip's.
+    let (answer, mut stream, mut exchange) = begin_upload(&connection, &origin, 9 << 20);
+    stream.send_data(pattern(8 << 20).into(), false).unwrap();
+    assert!(exchange.take(8 << 20) == pattern(8 << 20));
+    assert_eq!(charged(), (4 << 20) + IN_TRANSIT);
+    let (_answer, mut other, _exchange) = begin_upload(&connection, &origin, 1 << 30);
+    other.reserve_capacity(1 << 30);
+    eventually("a wide window", || (other.capacity() > 256 << 10).then_some(()));
+    other.reserve_capacity(0);
+
+    eventually("the room to be given back", || {
+        proxy.advance(5);
+        (charged() == IN_TRANSIT).then_some(())
+    });
+    other.reserve_capacity(1 << 30);
+    assert_eq!(other.capacity(), 65_535);
+    other.reserve_capacity(0);
+    stream.send_data(pattern(1 << 20).into(), true).unwrap();
+    assert!(exchange.take(1 << 20) == pattern(1 << 20));
+    exchange.reply(204, "", "");
+    assert_eq!(connection.wait(answer).unwrap().status(), 204);
+}
+
+#[test]
+fn the_windows_of_unread_uploads_take_a_quarter_of_the_budget_and_hold_up_no_other_client() {
+    let authority = Authority::new();
+    let (origin, proxy) = reverse(&format!("memory = '8MiB'\n{}", authority.listener(&["site.test"])));
+    let at_rest = proxy.metric("store_bytes{tier=\"memory\"}");
+    let body = Bytes::from(pattern(32 << 20));
+    let stuck = [(); 6].map(|()| {
+        let connection = Connection::to(&proxy, &authority);
+        let mut upload = begin_upload(&connection, &origin, body.len());
+        upload.1.send_data(body.clone(), true).unwrap();
+        (upload, connection)
+    });
+    let connection = Connection::to(&proxy, &authority);
+    let (_answer, mut stream, mut exchange) = begin_upload(&connection, &origin, 4 << 20);
+    stream.send_data(body.slice(..4 << 20), true).unwrap();
+    assert!(exchange.body() == body[..4 << 20]);
+    proxy.await_metric("store_bytes{tier=\"memory\"}", at_rest + ((2 << 20) + stuck.len() * IN_TRANSIT) as f64);
+
+    let beside = &stuck[0].1;
+    let answer = beside.send(get("/page"), false).0;
+    origin.next().reply(200, "", "");
+    assert_eq!(beside.wait(answer).unwrap().status(), 200);
+    drop((stuck, connection));
+    proxy.await_metric("store_bytes{tier=\"memory\"}", at_rest);
+}
+
+#[test]
+fn an_upload_of_no_stated_length_keeps_its_trailers_and_one_that_is_reset_does_not_pass_for_whole() {
+    let (origin, _proxy, connection) = site("");
+    let begin = || {
+        let (answer, mut stream) = connection.send(get("/").method("POST").header("trailer", "x-sum"), true);
+        stream.send_data(pattern(100_000).into(), false).unwrap();
+        let exchange = origin.next();
+        (answer, stream, exchange.head.clone(), exchange)
+    };
+    let (_answer, mut stream, head, mut exchange) = begin();
+    stream.send_trailers(HeaderMap::from_iter([("x-sum".parse().unwrap(), 7.into())])).unwrap();
+    let (body, trailers) = exchange.try_body(&head, false).unwrap();
+    assert!(body == pattern(100_000) && trailers.field("x-sum") == "7");
+
+    let (_answer, mut stream, head, mut exchange) = begin();
+    stream.send_reset(Reason::CANCEL);
+    assert_ne!(exchange.try_body(&head, false).unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
+}
+
+#[test]
+fn a_tunnel_carries_more_than_a_window_each_way_and_passes_on_each_end() {
+    let (authority, origin) = (Authority::new(), Origin::new());
+    let proxy = Proxy::start(&authority.listener(&["site.test"]));
+    let connection = Connection::to(&proxy, &authority);
+    let (answer, mut stream) = connection.send(Request::connect(origin.address.to_string()), true);
+    let mut input = connection.wait(answer).unwrap().into_body();
+    stream.send_data([&b"hello\r\n\r\n"[..], &pattern(2 << 20)].concat().into(), true).unwrap();
+    let mut far_end = origin.next();
+    assert!(far_end.take(2 << 20) == pattern(2 << 20) && far_end.closes());
+    std::thread::spawn(move || {
+        far_end.write(pattern(2 << 20));
+        far_end.hang_up();
+    });
+    let mut received = Vec::new();
+    while let Some(data) = connection.wait(input.data()).transpose().unwrap() {
+        input.flow_control().release_capacity(data.len()).unwrap();
+        received.extend(data);
+    }
+    assert!(received == pattern(2 << 20));
 }
 
 #[test]

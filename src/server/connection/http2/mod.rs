@@ -1,0 +1,122 @@
+//! A client's HTTP/2 connection. It is made of `h2` and not of hyper, which cannot change a window once it is serving.
+
+mod answer;
+mod demand;
+mod incoming;
+mod tunnel;
+mod uploads;
+
+use std::convert::Infallible;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use h2::server::{self, Handshake, SendResponse};
+use h2::{Reason, RecvStream};
+use http::header::{CONTENT_LENGTH, TRAILER};
+use http::{Method, Request, Response};
+use tower::Service;
+
+use self::answer::Answering;
+use self::uploads::{SPARE, Uploads};
+use super::socket::Socket;
+use crate::proxy::ClientEnd;
+use crate::semantics::fields::number;
+use crate::server::request::Asked;
+use crate::server::request::record::Recorded;
+use crate::server::session::Session;
+
+const MOST_STREAMS: u32 = 200;
+/// For each stream.
+const SEND_BUFFER: usize = 64 << 10;
+
+type Streams = server::Connection<Socket, Bytes>;
+
+enum State {
+    Opening(Box<Handshake<Socket, Bytes>>),
+    Open(Box<Streams>),
+}
+
+pub(super) struct Connection<S> {
+    state: State,
+    /// A GOAWAY is due as soon as it is open.
+    is_to_close: bool,
+    session: Arc<Session>,
+    service: S,
+    round_trip: Duration,
+    /// Made for the first request with a body.
+    uploads: Option<Box<Uploads>>,
+}
+
+impl<S> Connection<S>
+where
+    S: Service<Asked, Response = Response<Recorded>, Error = Infallible, Future: Send + 'static>,
+{
+    /// `round_trip` may be an overestimate, which makes windows that much larger.
+    pub fn new(session: Arc<Session>, socket: Socket, service: S, round_trip: Duration) -> Self {
+        let handshake = server::Builder::new()
+            .max_concurrent_streams(MOST_STREAMS)
+            .max_header_list_size(session.generation.settings.max_head_size.0 as u32)
+            .max_send_buffer_size(SEND_BUFFER)
+            .initial_connection_window_size(SPARE)
+            .handshake(socket);
+        let state = State::Opening(Box::new(handshake));
+        Self { state, is_to_close: false, session, service, round_trip, uploads: None }
+    }
+
+    /// Takes no new streams, and ends when the others have.
+    pub fn wind_down(&mut self) {
+        self.is_to_close = true;
+    }
+
+    pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), h2::Error>> {
+        loop {
+            let streams = match &mut self.state {
+                State::Open(streams) => streams,
+                State::Opening(handshake) => {
+                    self.state = State::Open(Box::new(ready!(Pin::new(&mut **handshake).poll(cx))?));
+                    continue;
+                }
+            };
+            if std::mem::take(&mut self.is_to_close) {
+                streams.graceful_shutdown();
+            }
+            match streams.poll_accept(cx)? {
+                Poll::Ready(Some((request, respond))) => self.start(request, respond),
+                Poll::Ready(None) => return Poll::Ready(Ok(())),
+                Poll::Pending if self.uploads.as_mut().is_some_and(|uploads| uploads.adjust_windows(streams, cx)) => {}
+                Poll::Pending => return Poll::Pending,
+            }
+        }
+    }
+
+    fn start(&mut self, request: Request<RecvStream>, mut respond: SendResponse<Bytes>) {
+        let (mut head, stream) = request.into_parts();
+        let stated_length = || number(head.headers.get(CONTENT_LENGTH)?.as_bytes());
+        let mut open_upload = |stream, length| {
+            let uploads = || Box::new(Uploads::new(&self.session.shared.services, self.round_trip));
+            self.uploads.get_or_insert_with(uploads).open(stream, length)
+        };
+        let (mut body, mut tunnel) = (None, None);
+        if head.method == Method::CONNECT {
+            // RFC 9110 §9.3.6
+            if stated_length().is_some_and(|length| length > 0) {
+                return respond.send_reset(Reason::PROTOCOL_ERROR);
+            }
+            let (hand_over, client_end) = ClientEnd::awaited();
+            head.extensions.insert(client_end);
+            tunnel = Some(Box::new((open_upload(stream, None), hand_over)));
+        } else if !stream.is_end_stream() && stated_length() != Some(0) {
+            let length = stated_length();
+            let framed_length = length.filter(|_| !head.headers.contains_key(TRAILER));
+            body = incoming::from_upload(open_upload(stream, length), framed_length);
+            if body.is_none() {
+                return respond.send_reset(Reason::INTERNAL_ERROR);
+            }
+        }
+        let response = self.service.call(Request::from_parts(head, body));
+        tokio::spawn(Answering { session: self.session.clone(), respond, tunnel }.send(response));
+    }
+}
