@@ -30,6 +30,9 @@ pub(super) struct SimulateArgs {
     /// Read 01/02/2026 as the first of February
     #[arg(long)]
     day_first: bool,
+    /// Leave out the requests that were answered 206
+    #[arg(long)]
+    skip_ranges: bool,
     /// The lifetime of objects for which the log gives none [default: they never expire]
     #[arg(long, value_name = "TIME", value_parser = Duration::parse)]
     ttl: Option<Duration>,
@@ -98,6 +101,7 @@ pub(super) fn run(arguments: SimulateArgs, policies: &Catalog) -> Result<(), Err
         log_format: arguments.log_format,
         renamed: arguments.field,
         day_first: arguments.day_first,
+        skips_ranges: arguments.skip_ranges,
         ttl: arguments.ttl,
         keeps_names: arguments.origin_connections.is_some() || arguments.page_parameter.is_some(),
     };

@@ -44,6 +44,9 @@ pub(super) const NAMES: &[(Role, &str)] = &[
     (Lifetime, "ttl:s lifetime:s max_age:s cache_ttl:s time_to_live:s expires_in:s"),
     (CacheControl, "upstream_http_cache_control sent_http_cache_control cache_control resp_headers.Cache-Control"),
     (CacheControl, "response.headers.Cache-Control origin_Cache-Control downstream_Cache-Control sc(Cache-Control)"),
+    (Range, "sent_http_content_range content_range resp_headers.Content-Range response.headers.Content-Range"),
+    (Range, "http_range range request_range byte_range request.headers.Range cs(Range) sc-range-start"),
+    (Transfer, "transfer_kind"),
     (Node, "node"),
     (Room, "room"),
 ];
@@ -73,6 +76,11 @@ pub(super) const METHODS: &str = "GET HEAD POST PUT PATCH DELETE OPTIONS CONNECT
 pub(super) const HITS: [&str; 6] = ["hit", "stale", "updating", "revalidated", "unmodified", "_old"];
 /// A browser's cache says where it had the object instead.
 pub(super) const STORES: [&str; 2] = ["disk", "memory"];
+
+/// The kinds of transfer in apt-cacher-ng's log: to a client, from an origin, and one that failed.
+pub(super) const SENT: &[u8] = b"O";
+pub(super) const FETCHED: &[u8] = b"I";
+pub(super) const FAILED: &[u8] = b"E";
 
 /// A log that gives common names a meaning of its own.
 pub(super) struct Dialect {
@@ -147,6 +155,7 @@ pub(super) const LAYOUTS: &[(&str, &str)] = &[
         r#"[$time] $cache_status $upstream_status $status - $method $_ $host "$request_uri" [Client $_] [Length $bytes]"#,
     ),
     ("Squid", "$time $elapsed_ms $_ $cache_status/$status $bytes $method $url"),
+    ("apt-cacher-ng", "$time|$transfer_kind|$bytes|$_|$request_uri"),
     ("name=value", "$more"),
     ("time id size", "$time $object_id $size$numbers"),
 ];

@@ -222,7 +222,7 @@ impl Intake {
         } else if *with_query == 0 && should_have_one {
             warnings.push(format!("warning: no URL has a query; if queries were stripped from the log, {effect}"));
         }
-        let lines = kept + self.skipped.iter().sum::<usize>() + self.bad;
+        let lines = kept + self.skipped.iter().sum::<usize>() - self.skipped[Skip::OwnFetch as usize] + self.bad;
         if kept * 2 < lines {
             let way_out = if self.bad * 2 > lines { "; if the format is wrong, give it with --log-format" } else { "" };
             warnings.push(format!("warning: most lines were dropped; the results are for {kept} of {lines}{way_out}"));

@@ -33,6 +33,10 @@ labels! {
         Cache = "cache status",
         Lifetime = "lifetime",
         CacheControl = "lifetime",
+        /// The part that was asked for, or sent.
+        Range = "range",
+        /// Which way the bytes went, where a cache logs its own fetches too.
+        Transfer = "kind of transfer",
         Node = "node",
         Room = "room",
     }

@@ -21,7 +21,7 @@ use foldhash::HashMap;
 use xxhash_rust::xxh3::xxh3_64;
 
 use self::input::{SAMPLE_BYTES, each_line, peek, without_colours};
-use self::intake::{Intake, Used};
+use self::intake::{Intake, Used, counted};
 use self::lines::json;
 pub(crate) use self::names::is_known_field;
 use self::values::{KeyMaker, Problem};
@@ -38,6 +38,8 @@ pub(crate) struct Reading {
     /// Fields, and the known names to read them as. An empty one hides the field.
     pub renamed: Vec<(String, String)>,
     pub day_first: bool,
+    /// Answers with the status 206 are left out.
+    pub skips_ranges: bool,
     /// For objects whose lifetime is not logged.
     pub ttl: Option<Duration>,
     /// Only timed mode and pagination need more of a name than its hash.
@@ -48,7 +50,7 @@ pub(super) fn read(sources: &[String], reading: &Reading) -> Result<Trace, Error
     reading.log_format.as_deref().map_or(Ok(()), lines::check_format).context("--log-format")?;
     let name = |source: &String| if source == "-" { "standard input".into() } else { source.clone() };
     let (mut intake, mut starts) = (Intake::new(Builder::new(reading.keeps_names)), HashMap::default());
-    let mut keys = KeyMaker::default();
+    let mut keys = KeyMaker::new(reading.skips_ranges);
     for source in sources {
         let name = name(source);
         intake.start_file(Some(&name[..]).filter(|_| sources.len() > 1));
@@ -63,6 +65,13 @@ pub(super) fn read(sources: &[String], reading: &Reading) -> Result<Trace, Error
         let advice = "in HAProxy, add: capture request header Host len 64";
         intake.remark(format!(
             "warning: a backend has several hosts, and requests that name none count for its first; {advice}"
+        ));
+    }
+    if keys.parts_by_size > 0 {
+        intake.remark(format!(
+            "warning: the log names no range for {} answered 206, so a URL's parts of equal size count as one and the \
+             savings may be too high; log the Range field, or add --skip-ranges",
+            counted(keys.parts_by_size, "request")
         ));
     }
     for (name, _) in &reading.renamed {

@@ -52,7 +52,7 @@ fn nested(outer: &str, inner: &str) -> Option<Meaning> {
     let is_among = |names: &str| names.split(' ').any(|name| plain(name) == outer);
     let penalty = match meaning.role {
         Role::Id => return None,
-        Role::Host | Role::NamedHost | Role::Method | Role::Path => NESTED,
+        Role::Host | Role::NamedHost | Role::Method | Role::Path | Role::Range => NESTED,
         _ if is_among(REQUEST_FIELDS) => return None,
         Role::CacheControl | Role::Lifetime if is_among(REQUESTS) => return None,
         Role::Size if is_among(REQUESTS) => 2 * NESTED,

@@ -408,3 +408,41 @@ fn a_refusal_shows_the_line_and_the_way_out() {
         assert!(said.contains(expected), "{said}");
     }
 }
+
+#[test]
+fn each_range_of_a_url_is_an_object_of_its_own() {
+    let log = |layout: &str| {
+        let spans = ["0-99", "100-199", "0-99", "200-299", "100-199"].into_iter().enumerate();
+        let line = |(at, span)| {
+            let start =
+                format!(r#"[games] 192.0.2.1 / - - - [31/Jan/2026:13:00:0{at} +0000] "GET /a HTTP/1.1" 206 100"#);
+            layout.replace("<start>", &start).replace("<span>", span) + "\n"
+        };
+        spans.map(line).collect::<String>()
+    };
+    for layout in [
+        r#"<start> "-" "-" "MISS" "cdn.test" "bytes=<span>""#,
+        r#"<start> "-" "-" bytes=<span>"#,
+        r#"<start> "-" "-" "bytes <span>/900""#,
+        r#"{"url":"/a","status":206,"size":100,"http_range":"bytes=<span>"}"#,
+        r#"{"request":{"uri":"/a","headers":{"Range":["bytes=<span>"]}},"status":206,"size":100}"#,
+    ] {
+        let (result, notes) = replay(&[log(layout)], &[]);
+        assert!(result.starts_with("5 3 ") && !notes.contains("no range"), "{layout}: {result}: {notes}");
+    }
+    let (result, notes) = replay(&[log("<start>")], &[]);
+    assert!(result.starts_with("5 1 ") && notes.contains("names no range for 5 requests"), "{result}: {notes}");
+    let skipping = complaint(tenure(&["simulate", "--skip-ranges"]).arg(file(log("<start>")).path()));
+    assert!(skipping.contains("5 for part of an object"), "{skipping}");
+}
+
+#[test]
+fn of_apt_cacher_ngs_log_only_what_went_to_clients_is_replayed() {
+    let log = "1769860800|I|120|192.0.2.1|debrep/pool/a.deb\n\
+               1769860800|O|100|192.0.2.1|debrep/pool/a.deb\n\
+               1769860801|E|90|192.0.2.1|debrep/pool/b.deb [HTTP error, code: 404]\n\
+               1769860802|O|100|2001:db8::2|debrep/pool/a.deb\n";
+    let (result, notes) = replay(&[log], &[]);
+    assert!(result.starts_with("2 1 ") && notes.contains("apt-cacher-ng"), "{result}: {notes}");
+    assert!(!notes.contains("bad line") && !notes.contains("dropped"), "{notes}");
+}

@@ -25,6 +25,8 @@ const APACHE: &[(&str, char, &str)] = &[
     ("usec", 't', "${time}"),
     ("host", 'i', "${http_host}"),
     ("x-forwarded-for", 'i', "${forwarded_for}"),
+    ("range", 'i', "${http_range}"),
+    ("content-range", 'o', "${content_range}"),
     ("cache-control", 'o', "${cache_control}"),
     ("x-cache", 'o', "${cache_status}"),
     ("cache-status", 'e', "${cache_status}"),

@@ -15,14 +15,15 @@ pub struct Pairs {
     upstream_time: Name,
     host: Name,
     cache_status: Name,
+    range: Name,
 }
 
 impl Pairs {
     pub fn new(names: &mut Names) -> Self {
-        let [request_time, upstream_time, host, cache_status] =
-            ["request_time", "upstream_response_time", "server_name", "cache_status"]
+        let [request_time, upstream_time, host, cache_status, range] =
+            ["request_time", "upstream_response_time", "server_name", "cache_status", "http_range"]
                 .map(|name| names.find(Name::NONE, name.as_bytes()).unwrap_or(Name::NONE));
-        Self { request_time, upstream_time, host, cache_status }
+        Self { request_time, upstream_time, host, cache_status, range }
     }
 
     pub fn read<'a>(&self, mut text: &'a [u8], names: &mut Names, values: &mut Values<'a>) {
@@ -35,7 +36,9 @@ impl Pairs {
         while let rest @ [_, ..] = text.trim_ascii_start() {
             let length = rest.iter().take_while(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(byte)).count();
             let value;
-            if let (name @ [_, ..], [b'=', rest @ ..]) = rest.split_at(length) {
+            if let (name @ [_, ..], [b'=', rest @ ..]) = rest.split_at(length)
+                && !(name == b"bytes" && is_span(word(rest, false).0))
+            {
                 (value, text) = word(rest, is_list(rest));
                 let name = names.find(Name::NONE, name).unwrap_or(Name::NONE);
                 values.offer(names.meaning(name), value.strip_suffix(b",").unwrap_or(value));
@@ -51,6 +54,8 @@ impl Pairs {
                 }
             } else if CACHE_STATUSES.contains(&value) {
                 values.offer(names.meaning(self.cache_status), value);
+            } else if value.strip_prefix(b"bytes").is_some_and(is_span) {
+                values.offer(names.meaning(self.range), value);
             } else if looks_like_host(value) {
                 values.offer(names.meaning(self.host), value);
             }
@@ -65,6 +70,13 @@ impl Pairs {
 fn is_list(text: &[u8]) -> bool {
     let number = text.iter().take_while(|byte| byte.is_ascii_digit() || **byte == b'.').count();
     matches!(text[number..], [b',', b' ', b'0'..=b'9', ..] | [b' ', b':', b' ', ..]) && number > 0
+}
+
+/// Whether what follows `bytes` is a range, and neither a size nor a blank.
+fn is_span(text: &[u8]) -> bool {
+    text.contains(&b'-')
+        && text.iter().any(u8::is_ascii_digit)
+        && text.iter().all(|byte| byte.is_ascii_digit() || b"=-,/* ".contains(byte))
 }
 
 fn is_longer(time: &[u8], other: &[u8]) -> bool {

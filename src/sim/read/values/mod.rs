@@ -8,7 +8,7 @@ mod url;
 
 pub(super) use self::spelling::{Examples, Spelling};
 pub(super) use self::url::{KeyMaker, looks_like_host};
-use super::formats::{HITS, STORES};
+use super::formats::{FAILED, FETCHED, HITS, SENT, STORES};
 use super::meaning::{Meaning, Role};
 use crate::semantics::fields::{number, split_at, split_list, unquote};
 use crate::sim::builder::Record;
@@ -23,6 +23,7 @@ labels! {
         Status = "answered with an error or no content",
         NotStorable = "whose answer may not be stored",
         NotRequest = "that were not HTTP requests",
+        OwnFetch = "that the logging cache made itself",
         NoSize = "for objects that only ever got a 304",
     }
 }
@@ -91,18 +92,23 @@ impl<'a> Values<'a> {
         if !method.is_none_or(|method| method.eq_ignore_ascii_case(b"GET")) {
             return Err(Problem::Skip(Skip::Method));
         }
+        match self.text(Role::Transfer) {
+            None | Some(SENT) => {}
+            Some(FETCHED) => return Err(Problem::Skip(Skip::OwnFetch)),
+            Some(FAILED) => return Err(Problem::Skip(Skip::Status)),
+            Some(_) => return Err(Problem::Bad("the kind of transfer is not known")),
+        }
         let record = Record {
-            name: keys.key(self, target),
+            name: if status == Some(206) { keys.key_of_part(self, target)? } else { keys.key(self, target) },
             time,
             lifetime: self.lifetime(spelling)?,
             place: self.text(Role::Node).map(|node| [node, self.text(Role::Room).unwrap_or_default()]),
             ..Record::default()
         };
         match status {
-            None | Some(200) => {}
+            None | Some(200 | 206) => {}
             // It has neither the object's size nor its cost.
             Some(304) => return Ok(record),
-            Some(206) => return Err(Problem::Skip(Skip::Partial)),
             Some(300..400) => return Err(Problem::Skip(Skip::Redirect)),
             Some(_) => return Err(Problem::Skip(Skip::Status)),
         }

@@ -47,9 +47,38 @@ pub struct KeyMaker {
     first_hosts: HashMap<Box<[u8]>, Box<[u8]>>,
     has_shared_service: bool,
     has_bare_service: bool,
+    skips_ranges: bool,
+    part_room: Vec<u8>,
+    /// The requests for parts that only a size told apart.
+    pub parts_by_size: usize,
 }
 
 impl KeyMaker {
+    pub fn new(skips_ranges: bool) -> Self {
+        Self { skips_ranges, ..Self::default() }
+    }
+
+    /// Each range of a URL is an object of its own. Where the log does not name it, its size stands for it.
+    pub(super) fn key_of_part(&mut self, values: &Values<'_>, target: &[u8]) -> Result<&[u8], Problem> {
+        if self.skips_ranges {
+            return Err(Problem::Skip(Skip::Partial));
+        }
+        let mut key = std::mem::take(&mut self.part_room);
+        key.clear();
+        key.extend(self.key(values, target));
+        match values.text(Role::Range).map(span) {
+            // That is all of it.
+            Some(b"0-") => {}
+            Some(span) => key.extend(b" bytes=".iter().chain(span)),
+            None => {
+                self.parts_by_size += 1;
+                key.extend(b" size=".iter().chain(values.text(Role::Size).unwrap_or_default()));
+            }
+        }
+        self.part_room = key;
+        Ok(&self.part_room)
+    }
+
     /// The host, the path and the query. The scheme and its usual port make no other object.
     pub(super) fn key<'a>(&'a mut self, values: &Values<'a>, target: &'a [u8]) -> &'a [u8] {
         let logged =
@@ -102,6 +131,12 @@ impl KeyMaker {
     pub fn has_guessed_hosts(&self) -> bool {
         self.has_shared_service && self.has_bare_service
     }
+}
+
+/// The `0-99` of `bytes=0-99` or `bytes 0-99/1000`.
+fn span(range: &[u8]) -> &[u8] {
+    let start = range.iter().position(|byte| byte.is_ascii_digit() || *byte == b'-').unwrap_or(0);
+    range[start..].split(|byte| b"/\"]".contains(byte)).next().unwrap_or_default()
 }
 
 fn without_usual_port(host: &[u8]) -> &[u8] {
