@@ -20,6 +20,7 @@ pub(super) async fn answer(admin: &Arc<Admin>, mut query: Parameters) -> Result<
         now: admin.clock.uptime(),
         could_use_preset: settings.is_reverse() && settings.preset.is_none(),
         has_routes: !settings.routes.is_empty(),
+        intercepted: settings.intercept_in_short(),
         store: estimate(admin),
     };
     let observer = admin.observer.clone();

@@ -40,6 +40,11 @@ impl Sample {
     }
 }
 
+/// The body bytes that clients got without an origin sending them.
+pub(super) fn saved_bytes(metrics: &Metrics) -> u64 {
+    SPARED.into_iter().map(|outcome| metrics.totals().bytes(outcome)).sum()
+}
+
 #[derive(Default)]
 pub(crate) struct History(Mutex<VecDeque<Sample>>);
 

@@ -12,6 +12,7 @@ use prometheus_client::registry::Registry;
 
 use self::Reading::{Counter, Gauge};
 use super::Admin;
+use super::history::saved_bytes;
 use super::stats::ORIGINS_SHOWN;
 use crate::acme::Acme;
 use crate::cluster::Cluster;
@@ -125,6 +126,11 @@ fn write_totals(page: &mut Page<'_>, metrics: &Metrics) -> fmt::Result {
         "Body bytes sent to clients.",
         "outcome",
         outcomes(|totals, outcome| Counter(totals.bytes(outcome))),
+    )?;
+    page.single(
+        "saved_bytes",
+        "Body bytes sent to clients that no origin had to send.",
+        Counter(saved_bytes(metrics)),
     )?;
     let durations = outcomes(|totals, outcome| Reading::Histogram(totals.durations(outcome)));
     page.family("request_duration_seconds", "From a request's head to its answer's last byte.", "outcome", durations)?;

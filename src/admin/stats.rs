@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde_json::{Map, Value, json};
 
-use super::{Admin, objects};
+use super::{Admin, history, objects};
 use crate::cluster::{Cluster, Member};
 use crate::semantics::NotStored;
 use crate::support::failure::Cause;
@@ -39,6 +39,7 @@ pub(super) fn gather(admin: &Admin) -> Value {
         "byte_hit_ratio": share(sample.bytes),
         "cost_saved_ratio": share(sample.cost),
         "estimated_cost_saved_ratio": estimates,
+        "saved_bytes": history::saved_bytes(&admin.metrics),
         "cost_saved_seconds": saved,
         "cost_paid_seconds": paid,
         "store": tiers,

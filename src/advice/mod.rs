@@ -39,6 +39,8 @@ pub(crate) struct Situation {
     /// It is a reverse proxy that has none yet.
     pub could_use_preset: bool,
     pub has_routes: bool,
+    /// What `intercept` has now, as the operator would write it.
+    pub intercepted: Vec<String>,
     pub store: Option<StoreEstimate>,
 }
 
@@ -65,7 +67,7 @@ impl Advice {
         let pages = evidence.pages(situation.now);
         let compared: u32 = pages.iter().map(|page| page.compared).sum();
         let mut suggestions = situation.store.as_ref().map(resources::about_store).unwrap_or_default();
-        suggestions.extend(resources::about_tunnels(evidence));
+        suggestions.extend(resources::about_tunnels(evidence, &situation.intercepted));
         if compared >= LEAST_COMPARED {
             suggestions.extend(about_pages(&pages, evidence, applications, situation));
         }
@@ -92,7 +94,10 @@ impl Advice {
         if situation.has_routes && suggestions.iter().any(Suggestion::is_route) {
             summary += " Only the first route that matches applies, so put these before yours, and copy in the keys of any that they hide.";
         }
-        Self { summary, suggestions, uncached: pages.iter().filter_map(Uncached::of).take(URLS_LISTED).collect() }
+        let mut uncached: Vec<_> = pages.iter().filter_map(Uncached::of).collect();
+        uncached.sort_by(|a, b| b.seconds.total_cmp(&a.seconds));
+        uncached.truncate(URLS_LISTED);
+        Self { summary, suggestions, uncached }
     }
 
     /// A file that `--config` accepts.
@@ -138,7 +143,7 @@ fn about_pages(
 
 impl Uncached {
     fn of(page: &Page) -> Option<Self> {
-        let &(reason, ..) = page.uncached.iter().max_by(|a, b| a.2.total_cmp(&b.2).then(a.1.cmp(&b.1)))?;
+        let &(reason, ..) = page.unserved().max_by(|a, b| a.2.total_cmp(&b.2).then(a.1.cmp(&b.1)))?;
         let cookies = |is_wanted: &dyn Fn(&evidence::Effect) -> bool| {
             let mut effects: Vec<_> =
                 page.effects.iter().filter(|effect| effect.kind == Kind::Cookie && is_wanted(effect)).collect();
@@ -170,7 +175,7 @@ impl Uncached {
             },
             Fitness::Unknown => "not yet seen to repeat".into(),
         };
-        let requests = page.uncached.iter().map(|&(_, requests, _)| requests).sum();
-        Some(Self { url: format!("{}{}", page.host, page.path), requests, seconds: page.waiting(), reason, finding })
+        let (requests, seconds) = page.unserved().fold((0, 0.0), |sums, more| (sums.0 + more.1, sums.1 + more.2));
+        Some(Self { url: format!("{}{}", page.host, page.path), requests, seconds, reason, finding })
     }
 }

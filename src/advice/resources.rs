@@ -56,7 +56,8 @@ pub(super) fn about_store(store: &StoreEstimate) -> Vec<Suggestion> {
     [larger, lru, smaller].into_iter().flatten().filter(|_| requests >= LEAST_REQUESTS && seconds > 0.0).collect()
 }
 
-pub(super) fn about_tunnels(evidence: &Evidence) -> Option<Suggestion> {
+/// The setting replaces the one in force, so it repeats what is `intercepted` already.
+pub(super) fn about_tunnels(evidence: &Evidence, intercepted: &[String]) -> Option<Suggestion> {
     let is_busy = |(host, count, bytes): &&(Box<str>, u64, u64)| {
         *count >= LEAST_TUNNELS && *bytes >= LEAST_TUNNELLED && is_plain_name(host)
     };
@@ -68,12 +69,13 @@ pub(super) fn about_tunnels(evidence: &Evidence) -> Option<Suggestion> {
     };
     let caveat =
         "What is in them cannot be seen. Add only hosts that serve files, and have clients trust the CA first.";
+    let all: Vec<_> = intercepted.iter().map(String::as_str).chain(hosts.iter().map(|(host, ..)| &host[..])).collect();
+    let ca_dir = if intercepted.is_empty() { setting("ca_dir", "ca") } else { String::new() };
     (!hosts.is_empty()).then(|| Suggestion {
         title: "Consider intercepting the busiest HTTPS hosts".into(),
         evidence: hosts.iter().map(describe).chain([caveat.into()]).collect(),
         saved_seconds: None,
-        toml: setting("intercept", hosts.iter().map(|(host, ..)| &host[..]).collect::<Vec<_>>())
-            + &setting("ca_dir", "ca"),
+        toml: setting("intercept", all) + &ca_dir,
         is_sure: false,
     })
 }

@@ -1,19 +1,21 @@
-//! One request to a running proxy's admin port.
+//! One request to a running proxy, most often to its admin port.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, HOST};
-use http::{Method, Request};
-use http_body_util::{BodyExt, Empty};
+use http::request::Builder;
+use http::{Method, Request, StatusCode};
+use http_body_util::{BodyExt, Empty, Limited};
 use hyper_util::rt::TokioIo;
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, ToSocketAddrs};
 
 use crate::config::{Scalar, Secret};
 use crate::support::error::{Context, Error};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
+const LARGEST_ANSWER: usize = 16 << 20;
 
 #[derive(clap::Args)]
 pub(super) struct AdminArgs {
@@ -43,20 +45,31 @@ pub(super) fn call(
     if admin.ip().is_unspecified() {
         admin.set_ip(Ipv4Addr::LOCALHOST.into());
     }
+    let doing = format!("the admin port at {admin}");
+    let mut request = Request::builder().method(method).uri(target).header(HOST, admin.to_string());
+    if let Some(token) = token {
+        request = request.header(AUTHORIZATION, format!("Bearer {}", token.reveal()));
+    }
+    match send(admin, request, TIMEOUT).context(&doing)? {
+        (status, text) if status.is_success() => Ok(text),
+        (status, text) => Err(format!("{status}: {}", text.trim())).context(doing),
+    }
+}
+
+/// The answer to one request over plain HTTP.
+pub(super) fn send(
+    to: impl ToSocketAddrs,
+    request: Builder,
+    timeout: Duration,
+) -> Result<(StatusCode, String), Box<dyn std::error::Error>> {
     let exchange = async {
-        let mut request = Request::builder().method(method).uri(target).header(HOST, admin.to_string());
-        if let Some(token) = token {
-            request = request.header(AUTHORIZATION, format!("Bearer {}", token.reveal()));
-        }
         let request = request.body(Empty::<Bytes>::new())?;
         let (mut sender, connection) =
-            hyper::client::conn::http1::handshake(TokioIo::new(TcpStream::connect(admin).await?)).await?;
+            hyper::client::conn::http1::handshake(TokioIo::new(TcpStream::connect(to).await?)).await?;
         tokio::spawn(connection);
         let (head, body) = sender.send_request(request).await?.into_parts();
-        let text = String::from_utf8_lossy(&body.collect().await?.to_bytes()).into_owned();
-        if head.status.is_success() { Ok(text) } else { Err(format!("{}: {}", head.status, text.trim()).into()) }
+        let body = Limited::new(body, LARGEST_ANSWER).collect().await.map_err(|error| error.to_string())?;
+        Ok((head.status, String::from_utf8_lossy(&body.to_bytes()).into_owned()))
     };
-    let answer: Result<_, Box<dyn std::error::Error>> =
-        super::block_on(async { tokio::time::timeout(TIMEOUT, exchange).await? })?;
-    answer.context(format_args!("the admin port at {admin}"))
+    super::block_on(async { tokio::time::timeout(timeout, exchange).await? })?
 }

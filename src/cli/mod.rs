@@ -1,6 +1,7 @@
 //! The command line.
 
 mod admin_client;
+mod clients;
 mod hints;
 mod purge;
 mod serve;
@@ -51,6 +52,10 @@ enum Command {
     Warm(warm::WarmArgs),
     /// Print how to point shells, browsers and package managers at a forward proxy with these settings
     Setup(SettingsArgs),
+    /// Print the variables that send package managers through a running proxy, for eval "$(tenure env)"
+    Env(clients::ProxyArgs),
+    /// Run a command with those variables, or with --disk under a proxy of its own
+    Exec(clients::ExecArgs),
     /// Replay a log or trace, and report what each policy and cache size would have saved
     Simulate(Box<simulate::SimulateArgs>),
     /// Exit with 0 if the proxy with these settings is running and ready
@@ -107,6 +112,8 @@ fn run(command: Command, policies: Catalog) -> Result<(), Error> {
         Command::Purge(arguments) => purge::run(&arguments),
         Command::Warm(arguments) => warm::run(&arguments),
         Command::Setup(arguments) => print(&setup::describe(&arguments.sources()?.settings()?)?),
+        Command::Env(proxy) => print(&clients::env(&proxy)?),
+        Command::Exec(arguments) => std::process::exit(clients::exec(&arguments, policies)?),
         Command::Health(arguments) => {
             let admin = arguments.sources()?.settings()?.admin.ok_or_else(|| Error::new("the admin port is off"))?;
             print(&admin_client::call(admin, http::Method::GET, "/readyz", None)?)

@@ -73,7 +73,7 @@ async fn serve(settings: Settings, arguments: SettingsArgs, policies: Catalog) -
     Ok(())
 }
 
-fn log_warnings(sources: &Sources) {
+pub(super) fn log_warnings(sources: &Sources) {
     sources.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
 }
 
@@ -92,7 +92,7 @@ impl StopSignals {
     }
 }
 
-fn start_logging(level: tracing::Level) {
+pub(super) fn start_logging(level: tracing::Level) {
     // Libraries' debug messages can show header fields.
     let targets = Targets::new().with_target("tenure", level).with_default(level.min(tracing::Level::WARN));
     // It complains at every retry, of what we report once.
@@ -107,7 +107,7 @@ fn start_logging(level: tracing::Level) {
 }
 
 /// The usual soft limit of 1,024 is far too low for a proxy.
-fn allow_all_descriptors() {
+pub(super) fn allow_all_descriptors() {
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
 }

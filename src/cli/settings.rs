@@ -30,6 +30,11 @@ impl SettingsArgs {
         }
         Ok(sources)
     }
+
+    pub fn first_flag(&self) -> Option<String> {
+        let config = self.0.contains_id(CONFIG).then(|| CONFIG.into());
+        config.or_else(|| SPECS.iter().find(|spec| self.0.contains_id(spec.key)).map(Spec::flag))
+    }
 }
 
 fn flag(spec: &Spec) -> Arg {

@@ -2,6 +2,7 @@
 
 use std::net::Ipv4Addr;
 
+use super::clients::quoted;
 use crate::config::Settings;
 use crate::server::Authority;
 use crate::support::error::{Context, Error};
@@ -18,7 +19,9 @@ pub(super) fn describe(settings: &Settings) -> Result<String, Error> {
     }
     let proxy = format!("http://{}{address}", if settings.proxy_users.is_some() { "USER:PASSWORD@" } else { "" });
     text += &format!(
-        r#"# Shell: curl, wget, and most other programs
+        r#"# One build, with nothing to install or change: tenure exec --proxy {proxy} -- COMMAND
+
+# Shell: curl, wget, and most other programs
 export http_proxy={proxy} https_proxy={proxy} no_proxy=localhost,127.0.0.1,::1
 
 # Browsers: give this as the automatic proxy configuration URL
@@ -47,7 +50,7 @@ git config --global http.proxy {proxy}
         return Ok(text + "\n# HTTPS is tunnelled, not cached. To cache it, see --intercept and --ca-dir.\n");
     };
     let path = std::path::absolute(Authority::open(folder)?.path).context("cannot find the CA")?;
-    let ca = format!("'{}'", path.display().to_string().replace('\'', r"'\''"));
+    let ca = quoted(&path.display().to_string());
     Ok(text
         + &format!(
             r#"

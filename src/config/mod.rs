@@ -22,6 +22,7 @@ pub(crate) use table::{DISTANCES, SPECS, Spec};
 pub(crate) use types::{LogTarget, NatsUrl, Parent, Secret, Share, Size, Timeout};
 pub(crate) use value::Scalar;
 
+use crate::access::HostPattern;
 use crate::policy::{Catalog, Policy, Segmented, Setup};
 use crate::routes::{OriginHost, Route, Routes};
 use crate::support::error::{Context, Error};
@@ -31,6 +32,8 @@ const FIXED: &str = "listen admin tls_listen memory max_object disk disk_size di
     page_parameter max_variants estimates max_connections max_client_connections log_level cluster cluster_name \
     cluster_secret cluster_credentials cluster_ca peer_listen peer_advertise peer_timeout location distances \
     segment_shares acme_directory state_dir limit_resident";
+/// In `intercept`, it stands for `default_intercept`.
+const DEFAULT_HOSTS: &str = "default";
 const SMALLEST_MEMORY: u64 = 64 << 10;
 
 impl Settings {
@@ -43,6 +46,23 @@ impl Settings {
 
     pub(crate) fn is_reverse(&self) -> bool {
         self.origin.is_some() || self.routes.iter().any(|route| !route.origins.is_empty())
+    }
+
+    /// Puts `default_intercept` into `intercept` if that asks for it, or is not given while there is a CA.
+    fn add_default_hosts(&mut self, is_intercept_given: bool) {
+        let listed = self.intercept.len();
+        self.intercept.retain(|host| !matches!(host, HostPattern::Name(name) if name == DEFAULT_HOSTS));
+        if self.intercept.len() < listed || (!is_intercept_given && self.ca_dir.is_some() && !self.is_reverse()) {
+            self.intercept.extend(self.default_intercept.iter().cloned());
+        }
+    }
+
+    /// `intercept`, with one word for the default hosts if it has them all.
+    pub(crate) fn intercept_in_short(&self) -> Vec<String> {
+        let defaults = &self.default_intercept;
+        let has_all = !defaults.is_empty() && defaults.iter().all(|host| self.intercept.contains(host));
+        let others = self.intercept.iter().filter(|host| !has_all || !defaults.contains(host));
+        has_all.then(|| DEFAULT_HOSTS.into()).into_iter().chain(others.map(HostPattern::to_string)).collect()
     }
 
     pub(crate) fn route_table(&self) -> Routes {

@@ -64,12 +64,11 @@ impl Sources {
     pub fn add_environment(&mut self) -> Result<(), Error> {
         // No published port leads to a container's loopback. This is only a default, so the file outranks it.
         if Self::is_in_container() {
-            let everywhere = Given { items: vec!["0.0.0.0:3128".into()], place: CONTAINER.into(), folder: None };
-            self.given.entry("listen").or_insert(everywhere);
+            self.add_default("listen", "0.0.0.0:3128", CONTAINER);
         }
         self.memory_limit = cgroup::memory_limit(|path| std::fs::read_to_string(path).ok());
         if let Some((place, folder)) = usual_state_dir() {
-            self.given.entry("state_dir").or_insert(Given { items: vec![folder], place: place.into(), folder: None });
+            self.add_default("state_dir", &folder, place);
         }
         for spec in SPECS {
             if let Some(text) = std::env::var_os(spec.variable()).filter(|text| !text.is_empty()) {
@@ -84,6 +83,21 @@ impl Sources {
         self.given.insert(spec.key, Given { items, place: format!("--{}", spec.flag()), folder: None });
     }
 
+    /// Gives `key` a value unless it has one. `place` says what chose it.
+    pub fn add_default(&mut self, key: &'static str, value: &str, place: &str) {
+        self.given.entry(key).or_insert_with(|| Given { items: vec![value.into()], place: place.into(), folder: None });
+    }
+
+    /// Gives `key` this value, whatever it had.
+    pub fn overrule(&mut self, key: &'static str, value: &str, place: &str) {
+        self.given.remove(key);
+        self.add_default(key, value, place);
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.given.contains_key(key)
+    }
+
     pub fn settings(&self) -> Result<Settings, Error> {
         self.check_routes()?;
         let mut settings = Settings::read(&self.with_implied()?)?;
@@ -94,6 +108,7 @@ impl Sources {
             let wanted = cgroup::budget_within(limit).max(settings.max_object.map_or(0, |size| size.0));
             settings.memory.0 = settings.memory.0.min(wanted);
         }
+        settings.add_default_hosts(self.has("intercept"));
         settings.validate().map_err(Error::new)?;
         Ok(settings)
     }

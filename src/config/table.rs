@@ -110,8 +110,10 @@ settings! {
         state_dir: PathBuf = "/var/lib/tenure", "DIR";
     }
     "HTTPS caching" {
-        /// Hosts whose HTTPS a forward proxy opens up and caches
+        /// Hosts whose HTTPS a forward proxy opens up and caches; the word default stands for default_intercept
         intercept: Vec<HostPattern> = "", "HOST";
+        /// The hosts for that if ca_dir is set and intercept is not; a preset may have some
+        default_intercept: Vec<HostPattern> = "", "HOST";
         /// Where the CA for that is kept; clients must trust DIR/ca.pem
         ca_dir: Option<PathBuf> = "", "DIR";
     }

@@ -14,6 +14,7 @@ use super::request::Ask;
 use crate::advice::{Advice, Applications, Evidence, Exchange, Hasher, Sample, Situation};
 use crate::config::{PRESETS, Settings};
 use crate::routes::Route;
+use crate::semantics::cache_status::Forward;
 use crate::support::clock::{Clock, Timestamp};
 use crate::telemetry::Outcome;
 
@@ -111,6 +112,11 @@ impl Observer {
         };
         let mut sample = Sample::of(&exchange, self.hasher, &APPLICATIONS);
         (sample.weight, sample.waited) = (weight, report.cost.unwrap_or_default());
+        sample.was_confirmed = match (report.outcome, report.forward) {
+            (Outcome::Revalidated, _) => Some(true),
+            (Outcome::Miss, Some(Forward::Stale | Forward::Request)) => Some(false),
+            _ => None,
+        };
         let (is_compared, is_empty) =
             (sample.is_comparable() && length <= LARGEST_COMPARED, response.body().is_end_stream());
         let (observer, clock, started) = (self.clone(), clock.clone(), clock.uptime());

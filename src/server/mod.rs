@@ -132,6 +132,11 @@ impl Server {
         self.shared.services.store.limit_resident(self.shared.limits.open());
     }
 
+    /// Until this is over, the disk tier writes nothing new.
+    pub(crate) fn is_scanning_disk(&self) -> bool {
+        self.shared.services.store.is_scanning()
+    }
+
     /// Starts a reload. The log says what came of it.
     pub(crate) fn reload(&self) {
         let shared = self.shared.clone();

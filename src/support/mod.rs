@@ -13,5 +13,6 @@ pub(crate) mod stream;
 pub(crate) mod testing;
 pub(crate) mod text;
 pub(crate) mod throttle;
+pub(crate) mod trust_stores;
 pub(crate) mod wildcard;
 pub(crate) mod yielding;

@@ -15,6 +15,8 @@ import { bar, bytes, call, duration, element, note, percent, shape, show, table,
  * @property {string} policy
  * @property {number} uptime_seconds
  * @property {number} connections
+ * @property {Record<string, number>} bytes
+ * @property {number} saved_bytes
  * @property {number} cost_saved_seconds
  * @property {number} cost_paid_seconds
  * @property {number} cost_saved_ratio
@@ -68,6 +70,9 @@ function showSavings(stats) {
   const all = stats.cost_saved_seconds + stats.cost_paid_seconds;
   show("saved", duration(stats.cost_saved_seconds));
   show("saved-share", all ? `of the ${duration(all)} that origins would have taken without the cache` : "No requests yet. Send some through the proxy, and the savings appear here.");
+  const sent = stats.saved_bytes + stats.bytes.miss + stats.bytes.pass;
+  show("saved-bytes", bytes(stats.saved_bytes));
+  show("saved-bytes-share", sent ? `of the ${bytes(sent)} that origins would have sent` : "");
   const estimates = stats.estimated_cost_saved_ratio;
   /** @type {[string, number][]} */
   const others = estimates && all ? [["With LRU", estimates.lru], [`With half the ${estimates.tier}`, estimates.half_size], [`With twice the ${estimates.tier}`, estimates.double_size]] : [];
@@ -89,7 +94,7 @@ function showWorkings(stats) {
   const reasons = Object.entries(stats.not_stored).filter(([, count]) => count).sort((a, b) => b[1] - a[1]).slice(0, 4);
   show("reasons", ...reasons.map(([reason, count]) => bar(reason, whole(count), count / reasons[0][1])), note(reasons.length ? "" : "None so far."));
   const valuable = stats.most_valuable.slice(0, 8).map((stored) => [stored.url, bytes(stored.size), whole(stored.hits), duration(stored.hits * stored.cost_seconds)]);
-  show("valuable", table(["URL", "Size", "Hits", "Saved"], valuable, "Nothing in memory has had a hit yet."));
+  show("valuable", table(["URL", "Size", "Hits", "Saved"], valuable, "Nothing in memory has been served without asking its origin yet."));
   const origins = stats.origins.slice(0, 8).map((origin) => [
     origin.origin, whole(origin.requests), whole(origin.errors), duration(origin.mean_seconds),
     origin.limit === null ? "none" : whole(origin.limit), whole(origin.waiting), whole(origin.refused), whole(origin.refreshes),

@@ -24,6 +24,8 @@ pub(in crate::advice) struct Page {
     pub requests: u64,
     /// The requests that could not become hits, and their seconds, by reason.
     pub uncached: Vec<(&'static str, u64, f64)>,
+    /// How often a stored copy had to be fetched again, less how often one was confirmed.
+    refetched: i64,
     pub compared: u32,
     pub has_been_ok: bool,
     pub is_file: bool,
@@ -63,6 +65,11 @@ impl Page {
         self.uncached.iter().map(|&(.., seconds)| seconds).sum()
     }
 
+    /// Those of `uncached` whose bodies the origin sends each time. A copy that it mostly confirms is cached.
+    pub fn unserved(&self) -> impl Iterator<Item = &(&'static str, u64, f64)> {
+        self.uncached.iter().filter(|&&(reason, ..)| reason != "revalidated" || self.refetched > 0)
+    }
+
     /// Whether the sample has a body that the page has had before.
     pub(super) fn has_had(&self, sample: &Sample) -> bool {
         sample.answer == Answer::Whole && self.bodies.iter().any(|body| body.is_in(sample))
@@ -76,6 +83,7 @@ impl Page {
         self.has_been_ok |= sample.is_ok;
         self.is_written_to |= sample.is_write;
         self.refusals.note(sample);
+        self.refetched += sample.was_confirmed.map_or(0, |was_confirmed| if was_confirmed { -1 } else { 1 });
         if let Some(reason) = sample.reason {
             let is_full = self.uncached.len() == MOST_REASONS;
             match self.uncached.iter_mut().find(|(known, ..)| *known == reason) {

@@ -148,6 +148,8 @@ pub(crate) struct Sample {
     /// How many requests it stands for.
     pub weight: u32,
     pub waited: Duration,
+    /// If the origin was asked about a stored copy, whether that copy then answered.
+    pub was_confirmed: Option<bool>,
 }
 
 impl Sample {
@@ -191,6 +193,7 @@ impl Sample {
             signs: applications.signs_in(url, status, response),
             weight: 1,
             waited: Duration::ZERO,
+            was_confirmed: None,
         }
     }
 

@@ -169,8 +169,9 @@ fn admit(call: Call) -> Replying {
     if has_acme && let Some(reply) = acme::redirect(&call.session, &call.request) {
         return reply.at_once();
     }
-    // Browsers fetch it before they know that there is a proxy to log in to.
-    if let Some(reply) = generation.proxy.auto_config(client, &call.request) {
+    // Clients fetch these before they know that there is a proxy to log in to.
+    let ca = generation.authority.as_ref().map(|authority| &authority.pem);
+    if let Some(reply) = generation.proxy.auto_config(client, &call.request, ca) {
         return reply.at_once();
     }
     // Inside a tunnel, the CONNECT has proved it.

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyIdMethod,
@@ -21,7 +22,7 @@ use x509_parser::extensions::ParsedExtension;
 
 use crate::server::tls;
 use crate::support::error::{Context, Error};
-use crate::support::text;
+use crate::support::{text, trust_stores};
 use crate::upstream::{provider, read_certificates};
 
 const DAY: Duration = Duration::from_secs(86_400);
@@ -32,6 +33,8 @@ const MOST_LEAVES: usize = 1024;
 pub(crate) struct Authority {
     /// The file that clients must trust.
     pub path: PathBuf,
+    /// Its certificates, written anew, since the operator's file may also hold the key.
+    pub pem: Bytes,
     issuer: Issuer<'static, KeyPair>,
     /// Its subject in DER.
     name: Vec<u8>,
@@ -55,7 +58,8 @@ impl Authority {
             tracing::info!("made a CA; clients must trust {}", path.display());
         }
         let doing = format!("cannot use the CA in {}", folder.display());
-        let certificate = read_certificates(&path)?.swap_remove(0);
+        let mut certificates = read_certificates(&path)?;
+        let (pem, certificate) = (trust_stores::pem(&certificates).into(), certificates.swap_remove(0));
         let key = PrivateKeyDer::from_pem_slice(text::read(&key_path)?.as_bytes())
             .map_err(|_| "ca.key holds no unencrypted private key in PEM")
             .context(&doing)?;
@@ -73,7 +77,7 @@ impl Authority {
         let (issuer, name) =
             (Issuer::new(params, KeyPair::try_from(&key).context(&doing)?), parsed.subject().as_raw().into());
         let leaf_key = KeyPair::generate().context(doing)?;
-        Ok(Self { path, issuer, name, certificate, leaf_key, leaves: Mutex::default() })
+        Ok(Self { path, pem, issuer, name, certificate, leaf_key, leaves: Mutex::default() })
     }
 
     /// `host` is a name or an address.

@@ -13,7 +13,7 @@ pub struct Interception {
     pub proxy: Process,
     pub url: String,
     pub folder: TempDir,
-    authority: Authority,
+    pub authority: Authority,
     _front: Proxy,
 }
 

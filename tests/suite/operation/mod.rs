@@ -2,12 +2,14 @@
 
 pub mod advice;
 pub mod command_line;
+mod exec;
 mod hints;
 mod lists;
 mod presets;
 mod reload;
 mod route_rules;
 mod routes;
+mod savings;
 mod simulate;
 mod simulate_cluster;
 mod simulate_logs;

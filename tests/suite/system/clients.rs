@@ -166,6 +166,23 @@ fn pip_gets_the_wheel_from_the_store_through_interception() {
 }
 
 #[test]
+#[ignore = "second tier: needs pip"]
+fn pip_needs_nothing_but_tenure_exec() {
+    let (index, folder) = (package_index(), TempDir::new().unwrap());
+    let origin = file_server(index.path());
+    let site = Interception::of(&origin);
+    let pip = "python3 -m pip --disable-pip-version-check download --no-cache-dir demo --index-url";
+    run(tenure(&["exec", "--proxy", &site.proxy.url(""), "--"])
+        .args(pip.split(' '))
+        .arg(&site.url)
+        .envs([("PATH", &std::env::var("PATH").unwrap()[..]), ("no_proxy", ""), ("PIP_CONFIG_FILE", "/dev/null")])
+        .env("TMPDIR", folder.path())
+        .current_dir(&folder));
+    assert!(folder.path().join("demo-1.0-py3-none-any.whl").exists());
+    site.proxy.await_metric("origin_requests_total", 2);
+}
+
+#[test]
 #[ignore = "second tier: needs wget"]
 fn wget_resumes_a_download_also_from_the_very_end() {
     let (site, home, body) = (TempDir::new().unwrap(), TempDir::new().unwrap(), pattern(2_000_000));
