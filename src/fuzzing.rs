@@ -113,3 +113,7 @@ pub fn robots(data: &[u8]) {
 pub fn proxy_header(data: &[u8]) {
     crate::server::exercise_proxy_header(data);
 }
+
+pub fn origin_answer(data: &[u8]) {
+    crate::upstream::exercise_answer(data);
+}

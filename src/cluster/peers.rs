@@ -9,7 +9,7 @@ use std::time::SystemTime;
 
 use futures_util::future::join_all;
 use http::header::HOST;
-use http::{Extensions, HeaderMap, Method, Uri};
+use http::{HeaderMap, Method, Uri};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -166,7 +166,7 @@ impl Cluster {
                 method: Method::GET,
                 target: Uri::from_static("/"),
                 headers: headers.clone(),
-                extensions: Extensions::new(),
+                letter_case: Default::default(),
                 url_groups: UrlGroups::of(peer.site.as_str()),
                 waiters: None,
                 upload_sink: None,

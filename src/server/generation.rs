@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use tokio_rustls::TlsAcceptor;
 
-use super::connection::protocols::Protocols;
+use super::connection::protocols;
 use super::request::users::Users;
 use super::tls::authority::Authority;
 use super::{Shared, tls};
@@ -29,7 +29,7 @@ pub(super) struct Generation {
     pub upstream: Arc<Upstream>,
     /// The same in every generation.
     pub acme: Arc<Acme>,
-    pub protocols: Protocols,
+    pub http1: hyper::server::conn::http1::Builder,
     pub clients: Clients,
     pub users: Option<Users>,
     pub acceptor: Option<TlsAcceptor>,
@@ -64,7 +64,7 @@ impl Generation {
             proxy: Arc::new(Proxy::new(&settings, services, upstream.clone())),
             upstream,
             acme,
-            protocols: Protocols::new(&settings),
+            http1: protocols::http1(&settings),
             clients: Clients {
                 allow: settings.allow_clients.clone(),
                 deny: settings.deny_clients.clone(),

@@ -15,6 +15,8 @@ use std::time::Duration;
 use dashmap::DashMap;
 
 pub(crate) use body::{Interruption, OriginBody};
+#[cfg(fuzzing)]
+pub(crate) use connection::http1::comparison::exercise as exercise_answer;
 pub(crate) use connection::tls::{provider, read_certificates};
 pub(crate) use connection::{Connector, Reach};
 pub(crate) use exchange::outbound::{InterimSink, Outbound};

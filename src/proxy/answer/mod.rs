@@ -1,6 +1,7 @@
 //! What the proxy hands back to the server, and the one place where failures become answers.
 
 pub(super) mod body;
+mod case_map;
 mod client_end;
 mod coding;
 pub(super) mod digest;

@@ -6,7 +6,7 @@ use hyper::body::Body as _;
 
 use super::body::Body;
 use super::multipart::Multipart;
-use super::{Outlined, Reason, Report, Served};
+use super::{Outlined, Reason, Report, Served, case_map};
 use crate::proxy::request::Ask;
 use crate::semantics::NotStored;
 use crate::semantics::caching::conditional;
@@ -108,7 +108,7 @@ pub(in crate::proxy) fn from_store(
 /// Streams an answer to the one client that asked, at that client's pace. `saw_conditions` says that the origin has
 /// seen the client's own, so that its answer stands.
 pub(in crate::proxy) fn relay(ask: &Ask, answer: Box<Answer>, why: NotStored, saw_conditions: bool) -> Served {
-    let Answer { mut head, body, .. } = *answer;
+    let Answer { mut head, letter_case, body, .. } = *answer;
     let would_keep = matches!(why, NotStored::TooLarge | NotStored::NoRoom | NotStored::NotAdmitted)
         && head.status == StatusCode::OK;
     let mut report = Report::new(Outcome::Pass, Some(Reason::NotStored(why)));
@@ -119,6 +119,11 @@ pub(in crate::proxy) fn relay(ask: &Ask, answer: Box<Answer>, why: NotStored, sa
     } else {
         // hyper would write an origin's HTTP/1.0 out as ours, and stop chunking.
         head.version = Version::HTTP_11;
+        if ask.version != Version::HTTP_2
+            && let Some(case_map) = case_map::of(&letter_case)
+        {
+            head.extensions.extend(case_map);
+        }
         Response::from_parts(head, Body::Relayed(Box::new(body)))
     };
     Served { response, report, tunnel: None, outline: None }

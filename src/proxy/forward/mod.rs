@@ -11,7 +11,6 @@ use std::sync::Arc;
 use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, DATE, EXPECT, FORWARDED, HOST, RANGE, TE, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, Version};
 use hyper::body::{Body as _, Incoming};
-use hyper::upgrade::OnUpgrade;
 use smallvec::SmallVec;
 
 use super::request::Ask;
@@ -162,16 +161,13 @@ impl Forwarder {
             headers.remove(EXPECT);
         }
 
-        // These carry the letter case of the field names.
-        let mut extensions = ask.extensions.clone();
-        extensions.remove::<OnUpgrade>();
         let target = if ask.about_the_server { "*" } else { ask.target().path_and_query() };
         Ok(Outbound {
             reach,
             method: ask.method.clone(),
             target: Uri::try_from(target).map_err(|error| Cause::BadRequest.because(error))?,
             headers,
-            extensions,
+            letter_case: ask.extensions.get().cloned().unwrap_or_default(),
             url_groups: UrlGroups::of(ask.url.as_str()),
             waiters: None,
             upload_sink: None,

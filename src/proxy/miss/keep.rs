@@ -175,8 +175,7 @@ impl Cache {
     }
 }
 
-/// Answers the request that made a fetch. There are `extensions` if the body is new: they carry the letter case of the
-/// field names, and the reason phrase.
+/// Answers the request that made a fetch. There are `extensions` if the body is new: they carry the reason phrase.
 fn first_use(
     ask: &Ask,
     whole: FullResponse,

@@ -4,6 +4,7 @@ pub(super) mod codings;
 pub(crate) mod date;
 pub(crate) mod directives;
 pub(crate) mod identity;
+pub(crate) mod letter_case;
 pub(crate) mod media;
 pub(super) mod offer;
 pub(crate) mod pattern;

@@ -4,7 +4,11 @@
 //! a head, so hyper has framed the body before any of it is looked at. Nothing but a target is ever changed, and only
 //! from a byte that hyper would refuse to its `%XX`, which cannot end a line or a word.
 
+use std::mem::take;
+
 use percent_encoding::percent_encode_byte;
+
+use crate::semantics::fields::letter_case::{LetterCase, is_title_case, name_in};
 
 /// What hyper made of the last head.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -22,8 +26,6 @@ pub(super) enum Step {
     Encode,
     /// It ends within a UTF-8 character.
     ReadMore,
-    /// A head begins that may have a name not in Title-Case. This is said once at most.
-    KeepCase,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -56,12 +58,13 @@ const CHUNK: Place = Place::ChunkSize { size: 0, in_digits: true };
 #[derive(Default)]
 pub(super) struct Framing {
     place: Place,
-    keeps_case: bool,
+    /// What has passed of the latest head, unless its names are known to be in Title-Case.
+    head: Vec<u8>,
 }
 
 impl Framing {
     pub fn opaque() -> Self {
-        Self { place: Place::Opaque, keeps_case: false }
+        Self { place: Place::Opaque, head: Vec::new() }
     }
 
     pub fn follow(&mut self, body_framing: BodyFraming) {
@@ -75,21 +78,28 @@ impl Framing {
 
     /// `input` is not empty.
     pub fn step(&mut self, input: &[u8]) -> Step {
-        if self.place != Place::Start {
-            return self.advance(input, &mut false);
+        let mut all_title_case = self.place == Place::Start;
+        if self.place == Place::Start {
+            // RFC 9112 §2.2: empty lines may precede a request.
+            if let blank @ 1.. = input.iter().take_while(|byte| matches!(byte, b'\r' | b'\n')).count() {
+                return Step::Pass(blank);
+            }
+            self.place = Place::Method;
         }
-        // RFC 9112 §2.2: empty lines may precede a request.
-        if let blank @ 1.. = input.iter().take_while(|byte| matches!(byte, b'\r' | b'\n')).count() {
-            return Step::Pass(blank);
-        }
-        self.place = Place::Method;
-        let mut all_title_case = !self.keeps_case;
+        let is_in_head =
+            matches!(self.place, Place::Method | Place::Path | Place::Query | Place::Line { trailers: false, .. });
         let step = self.advance(input, &mut all_title_case);
-        if self.keeps_case || (all_title_case && self.place == Place::AfterHead) {
-            return step;
+        if let (true, Step::Pass(length)) = (is_in_head, &step)
+            && !(all_title_case && self.place == Place::AfterHead)
+        {
+            self.head.extend_from_slice(&input[..*length]);
         }
-        (self.place, self.keeps_case) = (Place::Start, true);
-        Step::KeepCase
+        step
+    }
+
+    /// Of a head that has just ended, unless Title-Case is known to be right.
+    pub fn take_letter_case(&mut self) -> Option<LetterCase> {
+        (self.place == Place::AfterHead && !self.head.is_empty()).then(|| LetterCase(take(&mut self.head).into()))
     }
 
     /// Goes as far as the end of a head or a body, or the first byte that cannot pass.
@@ -114,7 +124,7 @@ impl Framing {
                 }
                 place @ Place::Line { blank: true, .. } if *first == b'\r' => (1, place),
                 Place::Line { blank, trailers } => {
-                    *all_title_case = *all_title_case && (!blank || has_title_case_name(rest));
+                    *all_title_case = *all_title_case && (!blank || name_in(rest).is_none_or(is_title_case));
                     let end = memchr::memchr(b'\n', rest);
                     (end.map_or(rest.len(), |end| end + 1), Place::Line { blank: end.is_some(), trailers })
                 }
@@ -132,7 +142,7 @@ impl Framing {
 
 /// The length of the head that `input` begins with, and what hyper will be given for it. `None` if it is unfinished.
 pub(in crate::server) fn first_head(input: &[u8]) -> Option<(usize, Vec<u8>)> {
-    let (mut framing, mut head, mut at) = (Framing { place: Place::Start, keeps_case: true }, Vec::new(), 0);
+    let (mut framing, mut head, mut at) = (Framing::default(), Vec::new(), 0);
     while framing.place != Place::AfterHead {
         let rest = input.get(at..).filter(|rest| !rest.is_empty())?;
         at += match framing.step(rest) {
@@ -144,7 +154,7 @@ pub(in crate::server) fn first_head(input: &[u8]) -> Option<(usize, Vec<u8>)> {
                 head.extend(percent_encode_byte(rest[0]).bytes());
                 1
             }
-            Step::ReadMore | Step::KeepCase => return None,
+            Step::ReadMore => return None,
         };
     }
     Some((at, head))
@@ -175,16 +185,6 @@ fn in_chunk_size(byte: u8, size: u64, in_digits: bool) -> Place {
     }
 }
 
-/// Whether hyper would write the name just so, without being told its spelling.
-fn has_title_case_name(line: &[u8]) -> bool {
-    let mut starts_word = true;
-    line.iter().take_while(|&&byte| byte != b':' && byte != b'\n').all(|&byte| {
-        let is_wrong = if starts_word { byte.is_ascii_lowercase() } else { byte.is_ascii_uppercase() };
-        starts_word = byte == b'-';
-        !is_wrong
-    })
-}
-
 /// What hyper is given of `input` that arrives `piece` bytes at a time, if it frames the bodies so.
 #[cfg(any(test, fuzzing))]
 fn passed(input: &[u8], piece: usize, framings: &[BodyFraming]) -> Vec<u8> {
@@ -197,7 +197,6 @@ fn passed(input: &[u8], piece: usize, framings: &[BodyFraming]) -> Vec<u8> {
                 Step::Pass(length) => output.extend(held.drain(..length)),
                 Step::Encode => output.extend(format!("%{:02X}", held.remove(0)).bytes()),
                 Step::ReadMore => break,
-                Step::KeepCase => {}
             }
             if framing.place == Place::AfterHead {
                 framing.follow(*framings.next().unwrap());
@@ -264,11 +263,15 @@ mod tests {
     }
 
     #[test]
-    fn spellings_are_not_kept_for_a_whole_head_in_title_case() {
-        let step = |fields: &str| Framing::default().step(format!("GET / HTTP/1.1\r\n{fields}").as_bytes());
-        assert_eq!(step("X-B3-Id: aB\r\n\r\nmore"), Step::Pass(31));
-        for fields in ["ETag: 1\r\n\r\n", "X-id: 1\r\n\r\n", "host: a\r\n\r\n", "Host: a\r\n"] {
-            assert_eq!(step(fields), Step::KeepCase, "{fields}");
+    fn unusual_spellings_are_found_however_the_head_arrives() {
+        let unusual = |fields: &str, piece: usize| {
+            let (mut framing, head) = (Framing::default(), format!("GET /a:b HTTP/1.1\r\n{fields}\r\n"));
+            head.as_bytes().chunks(piece).for_each(|piece| assert_eq!(framing.step(piece), Step::Pass(piece.len())));
+            framing.take_letter_case().map(|case| case.unusual().collect::<Vec<_>>().join(&b' '))
+        };
+        assert_eq!(unusual("X-B3-Id: aB\r\n", 99), None);
+        for piece in 1..99 {
+            assert_eq!(unusual("ETag: 1\r\nHost: a\r\nx-id: 1\r\n", piece).unwrap(), b"ETag x-id");
         }
     }
 }

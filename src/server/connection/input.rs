@@ -17,9 +17,6 @@ const MOST_READ_AHEAD: usize = 32 << 10;
 #[derive(Default)]
 pub(super) struct Input {
     pub framing: Framing,
-    /// hyper is being shown the end of the input between two requests, so that it gives the socket back. That is
-    /// the only way to turn on `preserve_header_case`, whose allocations most connections can do without.
-    pub is_paused: bool,
     /// Passed, but not yet read.
     passed: Bytes,
     /// What follows that. Both are empty unless requests come back to back, or need work.
@@ -59,7 +56,7 @@ impl Input {
     ) -> Poll<io::Result<()>> {
         self.is_reported = false;
         let (before, mut needs_more) = (buf.filled().len(), self.held.is_empty());
-        while self.passed.is_empty() && !self.is_paused {
+        while self.passed.is_empty() {
             let step = if needs_more {
                 ready!(Pin::new(&mut *transport).poll_read(cx, buf))?;
                 let arrived = &buf.filled()[before..];
@@ -81,7 +78,6 @@ impl Input {
                 Step::Pass(length) => self.passed = self.held.split_to(length),
                 Step::Encode => self.passed = percent_encode_byte(self.held.get_u8()).into(),
                 Step::ReadMore => needs_more = true,
-                Step::KeepCase => self.is_paused = true,
             }
         }
         buf.put_slice(&self.passed.split_to(self.passed.len().min(buf.remaining())));

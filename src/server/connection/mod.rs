@@ -159,28 +159,21 @@ fn serve_decrypted(
 }
 
 async fn serve_http1(shared: Arc<Shared>, client: Client, transport: Transport, permit: Option<Permit>) {
-    let (session, mut io) = open(shared, Client { interim: Some(Arc::default()), ..client }, transport, permit, false);
-    let mut protocol = &session.generation.protocols.http1;
+    let (session, socket) = open(shared, Client { interim: Some(Arc::default()), ..client }, transport, permit, false);
     let pipeline = Pipeline::default();
-    let (ending, socket) = loop {
-        let service = request::pipelined_stack(&session, &pipeline, start_tunnel);
-        let mut connection = protocol.serve_connection(TokioIo::new(io), service).with_upgrades();
-        let drive = |connection: &mut _, cx: &mut Context<'_>| {
-            let polled = Future::poll(Pin::new(connection), cx);
-            if polled.is_pending() {
-                pipeline.drive(&session, cx);
-            }
-            polled
-        };
-        let ending =
-            supervise(&session, &mut connection, drive, |connection| Pin::new(connection).graceful_shutdown()).await;
-        // There are no parts if a tunnel has taken the socket.
-        let Some(mut socket) = connection.into_parts().map(|parts| parts.io.into_inner()) else { return };
-        if !(socket.resume() && matches!(ending, Ending::Closed(Ok(())))) {
-            break (ending, socket);
+    let service = request::pipelined_stack(&session, &pipeline, start_tunnel);
+    let mut connection = session.generation.http1.serve_connection(TokioIo::new(socket), service).with_upgrades();
+    let drive = |connection: &mut _, cx: &mut Context<'_>| {
+        let polled = Future::poll(Pin::new(connection), cx);
+        if polled.is_pending() {
+            pipeline.drive(&session, cx);
         }
-        (io, protocol) = (socket, &session.generation.protocols.http1_keeping_case);
+        polled
     };
+    let ending =
+        supervise(&session, &mut connection, drive, |connection| Pin::new(connection).graceful_shutdown()).await;
+    // There are no parts if a tunnel has taken the socket.
+    let Some(socket) = connection.into_parts().map(|parts| parts.io.into_inner()) else { return };
     drop(pipeline);
     match ending {
         Ending::Closed(Ok(())) => Box::pin(close_gently(socket)).await,

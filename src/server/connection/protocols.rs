@@ -4,24 +4,15 @@ use hyper::server::conn::http1;
 
 use crate::config::Settings;
 
-pub(in crate::server) struct Protocols {
-    pub http1: http1::Builder,
-    pub http1_keeping_case: http1::Builder,
-}
-
-impl Protocols {
-    pub fn new(settings: &Settings) -> Self {
-        let head_size = settings.max_head_size.0 as usize;
-        let mut http1 = http1::Builder::new();
-        http1
-            .half_close(true)
-            .header_read_timeout(None)
-            .max_headers(settings.max_header_fields.get() as usize)
-            .max_header_size(head_size)
-            .max_buf_size(head_size.max(64 << 10))
-            .title_case_headers(true);
-        let mut http1_keeping_case = http1.clone();
-        http1_keeping_case.preserve_header_case(true);
-        Self { http1, http1_keeping_case }
-    }
+pub(in crate::server) fn http1(settings: &Settings) -> http1::Builder {
+    let head_size = settings.max_head_size.0 as usize;
+    let mut http1 = http1::Builder::new();
+    http1
+        .half_close(true)
+        .header_read_timeout(None)
+        .max_headers(settings.max_header_fields.get() as usize)
+        .max_header_size(head_size)
+        .max_buf_size(head_size.max(64 << 10))
+        .title_case_headers(true);
+    http1
 }

@@ -65,11 +65,6 @@ impl Socket {
         }
     }
 
-    /// Whether hyper let go only because the next request needs the case of its field names kept.
-    pub fn resume(&mut self) -> bool {
-        std::mem::take(&mut self.input.is_paused)
-    }
-
     /// Closes in a way that cannot be taken for the end of a body.
     pub fn abort(self) {
         if let Either::Left(tcp) = &self.transport {
@@ -82,7 +77,7 @@ impl Socket {
         if self.activity.looks_ahead()
             && let Some(upcoming) = self.input.read_ahead(&mut self.transport, cx)?
         {
-            self.activity.show_upcoming(upcoming);
+            self.activity.upcoming.leave(upcoming);
         }
         Ok(())
     }
@@ -156,6 +151,9 @@ impl AsyncRead for Socket {
             input.framing.follow(body_framing);
         }
         ready!(input.poll_read(transport, cx, buf))?;
+        if let Some(letter_case) = input.framing.take_letter_case() {
+            activity.letter_case.leave(letter_case);
+        }
         activity.read(&buf.filled()[before..]);
         self.has_read = !self.activity.multiplexed;
         Poll::Ready(Ok(()))
@@ -203,9 +201,6 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if self.input.is_paused {
-            return Poll::Ready(Ok(()));
-        }
         Pin::new(&mut self.transport).poll_shutdown(cx)
     }
 }

@@ -15,6 +15,7 @@ use tokio::time::{Instant, Sleep, sleep};
 use super::departure::Stage;
 use super::framing::BodyFraming;
 use crate::config::Settings;
+use crate::semantics::fields::letter_case::LetterCase;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::server) enum Phase {
@@ -43,8 +44,25 @@ pub(in crate::server) struct Activity {
     stage: AtomicU8,
     /// The requests behind the one that is being answered may begin.
     looks_ahead: AtomicBool,
-    /// The input that follows that one, for the pipeline to take. The flag spares others the lock.
-    upcoming: (AtomicBool, Mutex<Bytes>),
+    /// The input that follows that one, for the pipeline.
+    pub upcoming: Mailbox<Bytes>,
+    /// Of the head that hyper is about to hand over.
+    pub letter_case: Mailbox<LetterCase>,
+}
+
+/// What the socket leaves for a request to take. The flag spares most of them the lock.
+#[derive(Default)]
+pub(in crate::server) struct Mailbox<T>(AtomicBool, Mutex<T>);
+
+impl<T: Default> Mailbox<T> {
+    pub fn leave(&self, value: T) {
+        *self.1.lock() = value;
+        self.0.store(true, Relaxed);
+    }
+
+    pub fn take(&self) -> Option<T> {
+        (self.0.load(Relaxed) && self.0.swap(false, Relaxed)).then(|| std::mem::take(&mut *self.1.lock()))
+    }
 }
 
 impl Activity {
@@ -119,23 +137,13 @@ impl Activity {
 
     /// Call for each HTTP/1 request. Input that was shown before it no longer begins in the right place.
     pub fn look_ahead(&self, is_allowed: bool) {
-        self.take_upcoming();
+        self.upcoming.take();
         self.looks_ahead.store(is_allowed, Relaxed);
     }
 
     /// Whether a request that may be overtaken is still being answered, and hyper has read nothing past its head.
     pub fn looks_ahead(&self) -> bool {
         self.open_requests.load(Relaxed) > 0 && self.looks_ahead.load(Relaxed) && self.body_framing.load(Relaxed) != 0
-    }
-
-    pub fn show_upcoming(&self, input: Bytes) {
-        *self.upcoming.1.lock() = input;
-        self.upcoming.0.store(true, Relaxed);
-    }
-
-    pub fn take_upcoming(&self) -> Option<Bytes> {
-        let (is_shown, input) = &self.upcoming;
-        (is_shown.load(Relaxed) && is_shown.swap(false, Relaxed)).then(|| std::mem::take(&mut *input.lock()))
     }
 
     /// Changes whenever a request gets on or ends.

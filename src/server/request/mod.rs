@@ -72,6 +72,9 @@ pub(super) fn pipelined_stack<'a>(
         let length = request.body().size_hint().exact();
         let mut call = Call::new(without_empty_body(request), newest(&mut current.borrow_mut()));
         call.session.activity.note_body_framing(length.map_or(BodyFraming::Chunked, BodyFraming::Length));
+        if let Some(letter_case) = call.session.activity.letter_case.take() {
+            call.request.extensions_mut().insert(letter_case);
+        }
         call.session.activity.look_ahead(pipeline::may_be_overtaken(&call.request));
         if let Some(early) = pipeline.take_next() {
             (call.record, call.early_answer) = (Some(early.record), Some(early.answer));

@@ -14,6 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Waker};
 
+use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::{MaybeDone, maybe_done};
 use http::header::{CONNECTION, UPGRADE};
@@ -26,6 +27,7 @@ use super::record::Record;
 use super::{Asked, Call, admit, without_empty_body};
 use crate::proxy::{Body, Interim, Reply, Replying, authenticates_connection};
 use crate::semantics::fields::has_member;
+use crate::semantics::fields::letter_case::LetterCase;
 use crate::server::connection::framing::first_head;
 use crate::server::session::Session;
 use crate::support::failure::Cause;
@@ -78,7 +80,7 @@ impl Pipeline {
 
     /// Call each time the connection has been polled.
     pub fn drive(&self, session: &Session, cx: &mut Context<'_>) {
-        if let Some(upcoming) = session.activity.take_upcoming()
+        if let Some(upcoming) = session.activity.upcoming.take()
             && !session.shared.stopping.is_cancelled()
         {
             self.is_in_use.store(true, Relaxed);
@@ -98,7 +100,7 @@ impl Queue {
             && self.requests.len() < MOST_AHEAD
             && let Some((length, head)) = upcoming.get(begun..).and_then(first_head)
         {
-            let request = parse(&session.generation.protocols.http1_keeping_case, &head).filter(may_run_early);
+            let request = parse(&session.generation.http1, head.into()).filter(may_run_early);
             self.is_barred = !request.as_ref().is_some_and(may_be_overtaken);
             self.requests.extend(request.map(|request| Early::begin(session, request, length)));
             begun += length;
@@ -124,13 +126,14 @@ fn is_plain_read(request: &Asked) -> bool {
 }
 
 /// hyper has no parser to call, so it is made to serve a connection that consists of `head`.
-fn parse(protocol: &http1::Builder, head: &[u8]) -> Option<Asked> {
+fn parse(protocol: &http1::Builder, head: Bytes) -> Option<Asked> {
     let parsed = std::cell::Cell::new(None);
-    let service = hyper::service::service_fn(|request| {
+    let service = hyper::service::service_fn(|mut request: http::Request<_>| {
+        request.extensions_mut().insert(LetterCase(head.clone()));
         parsed.set(Some(without_empty_body(request)));
         pending::<Result<Response<Body>, Infallible>>()
     });
-    let mut connection = protocol.serve_connection(TokioIo::new(tokio::io::join(head, Vec::new())), service);
+    let mut connection = protocol.serve_connection(TokioIo::new(tokio::io::join(&head[..], Vec::new())), service);
     let _ = connection.poll_unpin(&mut Context::from_waker(Waker::noop()));
     parsed.take()
 }

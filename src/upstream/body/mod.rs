@@ -43,7 +43,7 @@ pub(super) struct Resources {
 }
 
 pub(crate) struct OriginBody {
-    body: Received,
+    received: Received,
     /// Taken from the origin already, and next to be read.
     peeked: Option<Result<Frame<Bytes>, Failure>>,
     resources: Option<Resources>,
@@ -59,14 +59,14 @@ pub(crate) struct OriginBody {
 
 impl OriginBody {
     /// `took` is the time that the head took.
-    pub(super) fn new(body: Received, mut resources: Resources, took: Duration, head: &response::Parts) -> Self {
+    pub(super) fn new(mut resources: Resources, took: Duration, head: &response::Parts) -> Self {
         let endless = storable::is_event_stream(&head.headers);
         let ending = if Outage::of_status(head.status).is_some() { Ending::Failed } else { Ending::Answered };
         let timeouts = &resources.upstream.timeouts;
         let time_limit = PollTimeout::new(if endless { timeouts.stream } else { timeouts.origin });
         let mut slot = resources.slot.take();
         let mut this = Self {
-            body,
+            received: resources.connection.received(),
             peeked: None,
             resources: Some(resources),
             time_limit,
@@ -77,7 +77,7 @@ impl OriginBody {
             fallback: None,
             resumption: None,
         };
-        if this.body.has_ended() {
+        if this.received.has_ended {
             this.conclude(true);
         }
         // After that, so that the fetch which gets the slot finds the connection.
@@ -130,7 +130,7 @@ impl OriginBody {
         let Some(Resources { upstream, origin, connection, .. }) = &mut self.resources else {
             return Poll::Ready(None);
         };
-        let frame = match connection.poll_frame(&mut self.body, cx) {
+        let frame = match connection.poll_frame(cx) {
             Poll::Ready(frame) => frame,
             Poll::Pending => {
                 self.waiting_since.get_or_insert_with(|| upstream.clock.uptime());
@@ -138,6 +138,7 @@ impl OriginBody {
                 Some(Err(timed_out(Cause::ResponseTimeout, "waiting for the rest of the origin's answer", limit)))
             }
         };
+        self.received = connection.received();
         self.time_limit.reset();
         if let Some(since) = self.waiting_since.take().filter(|_| !self.endless) {
             self.took += upstream.clock.uptime().saturating_sub(since);
@@ -145,7 +146,7 @@ impl OriginBody {
         match &frame {
             Some(Ok(frame)) => {
                 upstream.metrics.add(Count::OriginBytes, frame.data_ref().map_or(0, |data| data.len() as u64));
-                if frame.is_trailers() || self.body.has_ended() {
+                if frame.is_trailers() || self.received.has_ended {
                     self.conclude(true);
                 }
             }
@@ -236,12 +237,12 @@ impl Body for OriginBody {
 
     fn is_end_stream(&self) -> bool {
         self.peeked.is_none()
-            && self.resumption.as_ref().map_or_else(|| self.body.has_ended(), |rest| rest.remaining == 0)
+            && self.resumption.as_ref().map_or_else(|| self.received.has_ended, |rest| rest.remaining == 0)
     }
 
     fn size_hint(&self) -> SizeHint {
         let peeked = self.peeked.iter().flatten().find_map(Frame::data_ref).map_or(0, |data| data.len() as u64);
-        let rest = self.resumption.as_ref().map_or_else(|| self.body.remaining(), |rest| Some(rest.remaining));
+        let rest = self.resumption.as_ref().map_or_else(|| self.received.remaining, |rest| Some(rest.remaining));
         rest.map_or_else(SizeHint::new, |rest| SizeHint::with_exact(peeked + rest))
     }
 }

@@ -2,7 +2,7 @@
 
 mod answers;
 mod dial;
-mod driver;
+pub(super) mod http1;
 mod http2;
 mod names;
 pub(super) mod pool;
@@ -14,7 +14,6 @@ mod socket;
 pub(super) mod tls;
 mod tunnel;
 mod verifier;
-mod write_guard;
 
 use std::io;
 use std::net::SocketAddr;

@@ -5,10 +5,9 @@ use std::pin::Pin;
 use std::time::Duration;
 
 use h2::Reason;
-use http::{Request, Response};
-use hyper::client::conn::TrySendError;
+use http::Response;
 
-use super::upload::{Progress, Upload};
+use super::upload::Progress;
 use crate::support::failure::{Cause, Failure, root_cause};
 use crate::upstream::{Upstream, timed_out};
 use crate::window::UrlGroups;
@@ -29,15 +28,6 @@ pub(in crate::upstream) enum AttemptError {
 }
 
 impl AttemptError {
-    pub fn of_http1(error: TrySendError<Request<Upload>>) -> (Self, Failure) {
-        let failure = describe(error.error());
-        match error.message() {
-            Some(_) => (Self::Unsent, failure),
-            None if failure.cause == Cause::ConnectionClosed => (Self::Dropped, failure),
-            None => (Self::Final, failure),
-        }
-    }
-
     pub fn of_http2(error: h2::Error) -> (Self, Failure) {
         let kind = match error.reason().filter(|_| error.is_remote()) {
             Some(Reason::HTTP_1_1_REQUIRED) => Self::WantsHttp1,
@@ -79,14 +69,6 @@ impl Upstream {
             }
             time_limit = limit - silence;
         }
-    }
-}
-
-pub(in crate::upstream) fn describe(error: &hyper::Error) -> Failure {
-    if error.is_parse() {
-        Cause::BadResponse.because(format_args!("the origin's answer is malformed: {error}"))
-    } else {
-        closed(error)
     }
 }
 

@@ -11,21 +11,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::{EXPECT, UPGRADE};
-use http::{Response, StatusCode, response};
+use http::{HeaderMap, Response, StatusCode, response};
 use hyper::body::{Body, Incoming};
-use hyper_util::rt::TokioIo;
 
-use self::attempt::{AttemptError, describe};
+use self::attempt::AttemptError;
 use self::outbound::Outbound;
-use self::upload::Upload;
+use self::upload::{Progress, Upload};
 use super::Upstream;
 use super::body::{OriginBody, Resources};
 use super::connection::Reach;
 use super::connection::pool::Turn;
-use super::connection::protocols::{Connection, Received};
+use super::connection::protocols::Connection;
 use super::origin::Origin;
 use super::queue::Slot;
 use crate::semantics::caching::version::Version;
+use crate::semantics::fields::letter_case::LetterCase;
 use crate::semantics::target::Url;
 use crate::semantics::{Timing, hop_by_hop};
 use crate::support::failure::{Cause, Failure};
@@ -45,6 +45,7 @@ const AS_OLD: Duration = Duration::from_secs(1);
 
 pub(crate) struct Answer {
     pub head: response::Parts,
+    pub letter_case: LetterCase,
     pub body: OriginBody,
     pub timing: Timing,
     /// It came from an address that only loopback clients may reach.
@@ -143,7 +144,7 @@ impl Upstream {
         let is_repeatable = progress.is_none() && outbound.method.is_safe();
 
         let (mut refusals, mut offer_http2) = (0, true);
-        let (mut response, sent) = loop {
+        let (response, sent) = loop {
             // An HTTP/2 connection may be one that this request has waited for another to make.
             if !reused || connection.is_http2() {
                 started = self.clock.uptime();
@@ -159,16 +160,18 @@ impl Upstream {
                         let guarding = Box::pin(connection.guard(is_repeatable, started));
                         guarding.await.map_err(|failure| (AttemptError::Unsent, failure))?;
                     }
-                    if let Err(error) = connection.ready().await {
-                        return Err((AttemptError::Unsent, describe(&error)));
-                    }
+                    connection.ready().await.map_err(|failure| (AttemptError::Unsent, failure))?;
                     let request = outbound.take_request(site, parent, connection.is_http2(), upload.clone());
-                    let sending = connection.send(request.map_err(|failure| (AttemptError::Final, failure))?);
+                    let request = request.map_err(|failure| (AttemptError::Final, failure))?;
                     self.metrics.add(Count::OriginRequests, 1);
                     if let Some(sink) = outbound.upload_sink.as_ref().filter(|_| progress.is_none()) {
                         sink(&[], true);
                     }
-                    sending.await
+                    let interim = |status, headers: &HeaderMap| match status {
+                        StatusCode::CONTINUE => progress.iter().for_each(Progress::permit),
+                        _ => outbound.interim.iter().for_each(|sink| sink(status, headers)),
+                    };
+                    connection.send(request, &outbound.letter_case, interim).await
                 });
                 self.await_head(answer, url_groups, progress.as_ref()).await
             };
@@ -217,13 +220,12 @@ impl Upstream {
             took = took.min(progress.origins_silence());
         }
         let upgraded = if upgrading && response.status() == StatusCode::SWITCHING_PROTOCOLS {
-            let upgraded = hyper::upgrade::on(&mut response).await.map_err(|error| describe(&error))?;
-            Some(Box::new(TokioIo::new(upgraded)) as Stream)
+            connection.upgrade()
         } else {
             self.vet(&response, parent.is_some())?;
             None
         };
-        let (head, body) = response.into_parts();
+        let (head, letter_case) = response.into_parts();
         let loopback_only = connection.facts.loopback && outbound.reach != Reach::Operator;
         let resources = Resources {
             upstream: self.clone(),
@@ -233,9 +235,9 @@ impl Upstream {
             upload: progress,
             url_groups: outbound.url_groups,
         };
-        let body = OriginBody::new(body, resources, took, &head);
+        let body = OriginBody::new(resources, took, &head);
         let timing = Timing { sent, received: self.clock.timestamp() };
-        Ok(Box::new(Answer { head, body, timing, loopback_only, from_peer: None, upgraded }))
+        Ok(Box::new(Answer { head, letter_case, body, timing, loopback_only, from_peer: None, upgraded }))
     }
 
     async fn queue(&self, origin: &Origin, outbound: &Outbound) -> Result<Slot, Failure> {
@@ -284,7 +286,7 @@ impl Upstream {
     }
 
     /// Refuses an answer that cannot be passed on.
-    fn vet(&self, response: &Response<Received>, is_from_parent: bool) -> Result<(), Failure> {
+    fn vet(&self, response: &Response<LetterCase>, is_from_parent: bool) -> Result<(), Failure> {
         let bad = |why| Err(Cause::BadResponse.because(why));
         match response.status() {
             status if status.is_informational() => bad("the origin switched protocols unasked"),
@@ -293,7 +295,7 @@ impl Upstream {
                 Err(Cause::Parent.because("the parent proxy refused this proxy's credentials"))
             }
             StatusCode::PROXY_AUTHENTICATION_REQUIRED => bad("the origin asked for proxy credentials"),
-            // hyper counts them only for HTTP/1.
+            // h2 does not count them.
             _ if response.headers().len() > self.most_fields => bad("the origin's answer has too many fields"),
             _ if hop_by_hop::is_transfer_coded(response.headers()) => {
                 bad("the origin used a transfer coding other than chunked")

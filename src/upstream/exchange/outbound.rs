@@ -4,11 +4,12 @@ use std::mem::take;
 use std::sync::Arc;
 
 use http::header::{CONNECTION, CONTENT_LENGTH, EXPECT, HOST, PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE};
-use http::{Extensions, HeaderMap, HeaderValue, Method, Request, StatusCode, Uri, Version};
+use http::{HeaderMap, HeaderValue, Method, Request, StatusCode, Uri, Version};
 use hyper::body::Body;
 
-use super::upload::{Progress, Upload, UploadSink};
+use super::upload::{Upload, UploadSink};
 use crate::config::Parent;
+use crate::semantics::fields::letter_case::LetterCase;
 use crate::semantics::target::Url;
 use crate::support::failure::{Cause, Failure};
 use crate::upstream::connection::Reach;
@@ -25,7 +26,7 @@ pub(crate) struct Outbound {
     pub target: Uri,
     /// They include `Host`.
     pub headers: HeaderMap,
-    pub extensions: Extensions,
+    pub letter_case: LetterCase,
     pub url_groups: UrlGroups,
     /// The clients that wait for the answer, if they can be other than the one that asks.
     pub waiters: Option<Arc<Waiters>>,
@@ -77,34 +78,16 @@ impl Outbound {
                 headers.entry(CONTENT_LENGTH).or_insert(length.into());
             }
         }
-        // hyper would drop a GET's body of unknown length unless told how to frame it.
-        if !http2 && upload.size_hint().exact().is_none() {
-            headers.remove(CONTENT_LENGTH);
-            headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
-        }
         // RFC 9110 §8.6. An HTTP/2 client need not state it, but HTTP/1 origins answer 411 without it.
         if upload.size_hint().exact() == Some(0) && matches!(self.method, Method::POST | Method::PUT | Method::PATCH) {
             headers.entry(CONTENT_LENGTH).or_insert(HeaderValue::from_static("0"));
         }
 
-        let progress = upload.progress();
         let mut request = Request::new(upload);
         *request.method_mut() = self.method.clone();
         *request.uri_mut() = target;
         *request.version_mut() = if http2 { Version::HTTP_2 } else { Version::HTTP_11 };
         *request.headers_mut() = headers;
-        *request.extensions_mut() = take(&mut self.extensions);
-        hear_interim_answers(&mut request, progress, self.interim.take());
         Ok(request)
-    }
-}
-
-fn hear_interim_answers(request: &mut Request<Upload>, upload: Option<Progress>, sink: Option<InterimSink>) {
-    if upload.is_some() || sink.is_some() {
-        hyper::ext::on_informational(request, move |response| match (response.status(), &upload, &sink) {
-            (StatusCode::CONTINUE, Some(upload), _) => upload.permit(),
-            (StatusCode::CONTINUE, None, _) | (_, _, None) => {}
-            (status, _, Some(sink)) => sink(status, response.headers()),
-        });
     }
 }
