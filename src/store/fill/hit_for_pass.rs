@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use crate::semantics::Demands;
+use crate::support::clock::Clock;
 
 const CELLS: usize = 1 << 13;
 const REMEMBER_SECONDS: u64 = 120;
@@ -31,9 +32,9 @@ impl HitForPass {
         Mark(self.hasher.hash_one((key, demands.has_authorization, demands.is_personal())))
     }
 
-    pub fn contains(&self, mark: Mark, now: Duration) -> bool {
+    pub fn contains(&self, mark: Mark, clock: &Clock) -> bool {
         let cell = self.cell(mark).load(Relaxed);
-        cell >> 32 == mark.0 >> 32 && now.as_secs() < u64::from(cell as u32)
+        cell >> 32 == mark.0 >> 32 && clock.uptime().as_secs() < u64::from(cell as u32)
     }
 
     pub fn insert(&self, mark: Mark, now: Duration) {

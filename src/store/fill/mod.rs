@@ -313,11 +313,7 @@ fn place(
     }
     // Many clients that each insist on their own fetch must not each take room for it.
     let is_duplicate = || {
-        store
-            .pending_fetches
-            .arriving(key, store.clock.uptime())
-            .iter()
-            .any(|other| other.description.is_same_as(description))
+        store.pending_fetches.arriving(key, &store.clock).iter().any(|other| other.description.is_same_as(description))
     };
     if length.is_none_or(|length| length > BLOCK) && is_duplicate() {
         return Err(NotStored::Duplicate);

@@ -17,6 +17,7 @@ use tokio::sync::SetOnce;
 use crate::semantics::{Demands, Outage};
 use crate::store::object::{Description, Object};
 use crate::store::purge::target::Target;
+use crate::support::clock::Clock;
 use crate::support::failure::Failure;
 use crate::window::waiters::Waiters;
 
@@ -115,9 +116,9 @@ impl PendingFetches {
     }
 
     /// The responses whose bodies are arriving for `key`.
-    pub fn arriving(&self, key: &str, now: Duration) -> Vec<Arc<Object>> {
+    pub fn arriving(&self, key: &str, clock: &Clock) -> Vec<Arc<Object>> {
         let shared = |pending: &Arc<PendingFetch>| match pending.outcome.get() {
-            _ if pending.is_stalled(now) => None,
+            _ if pending.is_stalled(clock.uptime()) => None,
             Some(FetchOutcome::Shared(object)) if !pending.is_void_for(&object.description) && !object.is_outline() => {
                 Some(object.clone())
             }

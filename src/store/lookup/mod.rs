@@ -76,7 +76,7 @@ impl Store {
         let mark = self.hit_for_pass.mark(query.key, query.demands);
         // Where members get an answer of their own, the public copy is none of their business once it is stale.
         let hit_for_pass =
-            (stale.is_none() || query.demands.is_personal()) && self.hit_for_pass.contains(mark, self.clock.uptime());
+            (stale.is_none() || query.demands.is_personal()) && self.hit_for_pass.contains(mark, &self.clock);
         stale.take_if(|_| hit_for_pass);
         // An answer that is stale on arrival serves no waiter.
         let never_fresh =
@@ -132,13 +132,13 @@ impl Store {
     /// Whether a body for this request is on its way into the store, fresh or not.
     pub fn is_filling(&self, query: &Query<'_>) -> bool {
         self.pending_fetches
-            .arriving(query.key, self.clock.uptime())
+            .arriving(query.key, &self.clock)
             .iter()
             .any(|object| query.selects(&object.description) || query.selects_in_any_coding(&object.description))
     }
 
     pub fn arriving_for(&self, query: &Query<'_>) -> Option<Arc<Object>> {
-        let arriving = self.pending_fetches.arriving(query.key, self.clock.uptime());
+        let arriving = self.pending_fetches.arriving(query.key, &self.clock);
         arriving.into_iter().rfind(|object| query.selects(&object.description) && !object.description.rests_on_digest)
     }
 

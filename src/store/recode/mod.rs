@@ -84,7 +84,7 @@ impl Store {
 
     /// A body on its way here that the request cannot share, but could be given a copy of.
     fn arriving_in_another_coding(&self, query: &Query<'_>) -> Option<Arc<Object>> {
-        self.pending_fetches.arriving(query.key, self.clock.uptime()).into_iter().find(|object| {
+        self.pending_fetches.arriving(query.key, &self.clock).into_iter().find(|object| {
             query.selects_in_any_coding(&object.description)
                 && query.wanted_coding(object).is_some()
                 && query.finds_fresh(object)
