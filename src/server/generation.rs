@@ -53,7 +53,8 @@ impl Generation {
         let authority =
             settings.ca_dir.as_deref().filter(|_| !settings.intercept.is_empty()).map(Authority::open).transpose()?;
         let access_log = AccessLog::open(&settings.access_log, settings.access_log_format, &services.metrics)?;
-        let upstream = Upstream::new(&settings, connector, services.clock.clone(), services.metrics.clone());
+        let upstream = Upstream::new(&settings, connector, services.clock.clone(), services.metrics.clone())
+            .charged_to(services.store.clone());
         let upstream = Arc::new(match previous {
             Some(previous) => upstream.succeeding(&previous.upstream),
             None => upstream,

@@ -24,12 +24,14 @@ pub(crate) use exchange::{Answer, FromPeer};
 pub(crate) use origin::{OriginReport, Silence};
 
 use self::balance::HealthChecks;
+use self::body::buffers::Payer;
 use self::connection::protocols::Protocols;
 use self::connection::reuse::Terms;
 use self::origin::Origin;
 use self::queue::WindowSettings;
 use crate::config::Settings;
 use crate::semantics::target::Url;
+use crate::store::Store;
 use crate::support::clock::Clock;
 use crate::support::failure::{Cause, Failure};
 use crate::support::stream::Stream;
@@ -45,6 +47,7 @@ pub(crate) struct Upstream {
     most_fields: usize,
     origins: Arc<DashMap<Box<str>, Arc<Origin>, foldhash::fast::RandomState>>,
     fetch_times: Arc<FetchTimes>,
+    payer: Option<Arc<Payer>>,
     window: WindowSettings,
     timeouts: Timeouts,
     /// `None` if failures are for the caller to log.
@@ -76,6 +79,7 @@ impl Upstream {
             most_fields: settings.max_header_fields.get() as usize,
             origins: Arc::default(),
             fetch_times: Arc::default(),
+            payer: None,
             window: WindowSettings::new(settings),
             timeouts: Timeouts {
                 origin: settings.origin_timeout.0,
@@ -93,13 +97,18 @@ impl Upstream {
         Self { warnings: None, ..Self::new(settings, connector, clock, Arc::default()) }
     }
 
+    /// Charges the buffers of large answers to the budget of `store`.
+    pub fn charged_to(self, store: Arc<Store>) -> Self {
+        Self { payer: Some(Arc::new(Payer(store))), ..self }
+    }
+
     /// Carries on from the one before a reload. Its connections were vetted by old rules, so they are not kept.
     pub fn succeeding(self, previous: &Self) -> Self {
         previous.origins.iter().for_each(|origin| origin.pool.clear());
         let origins = if self.window == previous.window { previous.origins.clone() } else { self.origins };
         self.health_checks.carry_over(&previous.health_checks);
         let connector = self.connector.succeeding(&previous.connector);
-        Self { origins, connector, fetch_times: previous.fetch_times.clone(), ..self }
+        Self { origins, connector, fetch_times: previous.fetch_times.clone(), payer: previous.payer.clone(), ..self }
     }
 
     /// Whether it has failed so recently that another origin should be tried first.

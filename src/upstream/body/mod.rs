@@ -4,6 +4,7 @@
 //! Only time spent waiting for the origin is cost: while a slow client leaves the body unread,
 //! the clock stands still.
 
+pub(super) mod buffers;
 mod fallback;
 mod resumption;
 
@@ -17,6 +18,7 @@ use futures_util::future::BoxFuture;
 use http::response;
 use hyper::body::{Body, Frame, SizeHint};
 
+use self::buffers::Buffers;
 use self::fallback::Fallback;
 pub(crate) use self::resumption::Interruption;
 use self::resumption::{Rest, Resumption};
@@ -44,6 +46,7 @@ pub(super) struct Resources {
 
 pub(crate) struct OriginBody {
     received: Received,
+    buffers: Buffers,
     /// Taken from the origin already, and next to be read.
     peeked: Option<Result<Frame<Bytes>, Failure>>,
     resources: Option<Resources>,
@@ -67,6 +70,7 @@ impl OriginBody {
         let mut slot = resources.slot.take();
         let mut this = Self {
             received: resources.connection.received(),
+            buffers: Buffers::default(),
             peeked: None,
             resources: Some(resources),
             time_limit,
@@ -145,7 +149,9 @@ impl OriginBody {
         }
         match &frame {
             Some(Ok(frame)) => {
-                upstream.metrics.add(Count::OriginBytes, frame.data_ref().map_or(0, |data| data.len() as u64));
+                let bytes = frame.data_ref().map_or(0, |data| data.len() as u64);
+                upstream.metrics.add(Count::OriginBytes, bytes);
+                upstream.payer.iter().for_each(|payer| self.buffers.note(bytes, payer));
                 if frame.is_trailers() || self.received.has_ended {
                     self.conclude(true);
                 }
