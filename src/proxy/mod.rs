@@ -34,7 +34,6 @@ use std::time::Duration;
 
 use futures_util::future::Either;
 use http::{HeaderMap, Method, Request};
-use hyper::body::Incoming;
 
 pub(crate) use self::answer::body::Body;
 pub(crate) use self::answer::{ClientEnd, FarEnd, Reason, Reply, Replying, Report, Tunnel};
@@ -61,6 +60,7 @@ use self::writes::Writes;
 use crate::access::HostPattern;
 use crate::config::Settings;
 use crate::routes::Routes;
+use crate::support::request_body::RequestBody;
 use crate::upstream::Upstream;
 
 pub(crate) struct Proxy {
@@ -132,7 +132,12 @@ impl Proxy {
     }
 
     /// `uptime` is when the request came.
-    pub fn handle(self: &Arc<Self>, client: &Client, request: Request<Option<Incoming>>, uptime: Duration) -> Replying {
+    pub fn handle(
+        self: &Arc<Self>,
+        client: &Client,
+        request: Request<Option<RequestBody>>,
+        uptime: Duration,
+    ) -> Replying {
         let (head, body) = request.into_parts();
         let mut ask = match self.reader.read(client, head, None, self.services.clock.timestamp()) {
             Ok(ask) => ask,
@@ -177,7 +182,7 @@ impl Proxy {
     async fn handle_slowly(
         self: Arc<Self>,
         ask: Arc<Ask>,
-        body: Option<Incoming>,
+        body: Option<RequestBody>,
         bypass: Option<pass::Bypass>,
     ) -> Reply {
         let Services { cookie_evidence: evidence, clock, .. } = &self.services;

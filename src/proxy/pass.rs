@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use http::header::{CONTENT_LOCATION, MAX_FORWARDS};
 use http::{Method, Response, StatusCode, Version};
-use hyper::body::Incoming;
 
 use super::Proxy;
 use super::answer::body::Body;
@@ -21,6 +20,7 @@ use crate::semantics::target::Url;
 use crate::semantics::{NotStored, location};
 use crate::store::{Collapsing, Lookup};
 use crate::support::failure::Failure;
+use crate::support::request_body::RequestBody;
 use crate::support::stream::Stream;
 use crate::telemetry::Outcome;
 use crate::upstream::{Answer, Outbound};
@@ -50,7 +50,12 @@ pub(super) fn reason_after_miss(ask: &Ask) -> Option<Bypass> {
 }
 
 impl Proxy {
-    pub(super) async fn pass(&self, ask: &Arc<Ask>, body: Option<Incoming>, Bypass(why, not_stored): Bypass) -> Served {
+    pub(super) async fn pass(
+        &self,
+        ask: &Arc<Ask>,
+        body: Option<RequestBody>,
+        Bypass(why, not_stored): Bypass,
+    ) -> Served {
         // RFC 9110 §7.6.2
         let hops_left = matches!(ask.method, Method::OPTIONS | Method::TRACE)
             .then(|| number(ask.headers.get(MAX_FORWARDS)?.as_bytes()))

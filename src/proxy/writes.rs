@@ -5,7 +5,6 @@
 use std::sync::Arc;
 
 use http::{HeaderMap, Method};
-use hyper::body::Incoming;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -19,6 +18,7 @@ use crate::semantics::{Outage, location};
 use crate::store::{Purge, Target};
 use crate::support::failure::{Cause, Failure};
 use crate::support::outlasting::Outlasting;
+use crate::support::request_body::RequestBody;
 use crate::upstream::{Answer, Outbound};
 
 /// How much of a form is searched for the parameters that mark an edit.
@@ -53,7 +53,7 @@ impl Writes {
     }
 
     /// Where the store must learn its outcome, a write outlasts its client. Any other ends when that leaves.
-    pub async fn forward(self: &Arc<Self>, ask: &Arc<Ask>, body: Option<Incoming>) -> Result<Box<Answer>, Failure> {
+    pub async fn forward(self: &Arc<Self>, ask: &Arc<Ask>, body: Option<RequestBody>) -> Result<Box<Answer>, Failure> {
         let (edit, sent) = (self.possible_edit(ask), Arc::<Sent>::default());
         let writing = self.clone().write(ask.clone(), body, edit, sent.clone());
         if edit.is_some() || self.services.store.holds(ask.url.as_str()) {
@@ -75,7 +75,7 @@ impl Writes {
     async fn write(
         self: Arc<Self>,
         ask: Arc<Ask>,
-        body: Option<Incoming>,
+        body: Option<RequestBody>,
         edit: Option<PossibleEdit>,
         sent: Arc<Sent>,
     ) -> Result<Box<Answer>, Failure> {

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, DATE, EXPECT, FORWARDED, HOST, RANGE, TE, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, Version};
-use hyper::body::{Body as _, Incoming};
+use hyper::body::Body as _;
 use smallvec::SmallVec;
 
 use super::request::Ask;
@@ -23,6 +23,7 @@ use crate::semantics::fields::{X_FORWARDED_FOR, X_FORWARDED_PROTO, append_member
 use crate::semantics::target::{Scheme, Url};
 use crate::semantics::{Outage, hop_by_hop, location};
 use crate::support::failure::{Cause, Failure};
+use crate::support::request_body::RequestBody;
 use crate::telemetry::{Count, Metrics};
 use crate::upstream::{Answer, InterimSink, Outbound, Reach, Silence, Upstream};
 use crate::window::UrlGroups;
@@ -84,7 +85,7 @@ impl Forwarder {
     pub async fn forward(
         &self,
         ask: &Ask,
-        mut body: Option<Incoming>,
+        mut body: Option<RequestBody>,
         adjust: impl Fn(&mut Outbound),
     ) -> Result<Box<Answer>, Failure> {
         let (sites, reach) = self.destinations(ask);

@@ -25,6 +25,7 @@ use super::connection::framing::BodyFraming;
 use super::session::Session;
 use crate::proxy::{Reply, Replying, Tunnel};
 use crate::support::failure::Cause;
+use crate::support::request_body::{self, RequestBody};
 
 /// A service that is always ready, and answers every request.
 trait Handler<In, Out>:
@@ -38,7 +39,7 @@ impl<In, Out, S> Handler<In, Out> for S where
 }
 
 /// A request, with its body if it has one.
-pub(super) type Asked = Request<Option<Incoming>>;
+pub(super) type Asked = Request<Option<RequestBody>>;
 
 /// A request with what the layers need, so that they hold no state to clone for each call.
 struct Call {
@@ -104,7 +105,7 @@ fn newest(session: &mut Arc<Session>) -> Arc<Session> {
 }
 
 fn without_empty_body(request: Request<Incoming>) -> Asked {
-    request.map(|body| (!body.is_end_stream()).then_some(body))
+    request.map(|body| (!body.is_end_stream()).then(|| request_body::of(body)))
 }
 
 /// Logs and counts each request when its answer or its tunnel ends.

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use http::header::{EXPECT, UPGRADE};
 use http::{HeaderMap, Response, StatusCode, response};
-use hyper::body::{Body, Incoming};
+use hyper::body::Body;
 
 use self::attempt::AttemptError;
 use self::outbound::Outbound;
@@ -29,6 +29,7 @@ use crate::semantics::fields::letter_case::LetterCase;
 use crate::semantics::target::Url;
 use crate::semantics::{Timing, hop_by_hop};
 use crate::support::failure::{Cause, Failure};
+use crate::support::request_body::RequestBody;
 use crate::support::stream::Stream;
 use crate::telemetry::Count;
 use crate::window::{Ending, UrlGroups};
@@ -81,7 +82,7 @@ impl Upstream {
         self: &Arc<Self>,
         site: &Url,
         compose: impl Fn() -> Result<Outbound, Failure>,
-        body: &mut Option<Incoming>,
+        body: &mut Option<RequestBody>,
     ) -> Result<Box<Answer>, Failure> {
         let (origin, outbound) = (self.origin(site), compose()?);
         let (url_groups, answers) = (outbound.url_groups, origin.answers());
@@ -121,12 +122,13 @@ impl Upstream {
         origin: &Arc<Origin>,
         mut outbound: Outbound,
         compose: impl Fn() -> Result<Outbound, Failure>,
-        body: &mut Option<Incoming>,
+        body: &mut Option<RequestBody>,
         slot: &mut Option<Slot>,
     ) -> Result<Box<Answer>, Failure> {
         let (site, parent) = (&origin.site, self.connector.relaying_parent(&origin.site));
         let upgrading = outbound.headers.contains_key(UPGRADE);
-        let is_brief = |body: &Incoming| body.size_hint().exact().is_some_and(|length| length <= LARGEST_QUEUED_UPLOAD);
+        let is_brief =
+            |body: &RequestBody| body.size_hint().exact().is_some_and(|length| length <= LARGEST_QUEUED_UPLOAD);
         if !upgrading && body.as_ref().is_none_or(is_brief) {
             *slot = Some(self.queue(origin, &outbound).await?);
         }

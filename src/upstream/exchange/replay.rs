@@ -6,8 +6,10 @@ use std::task::{Context, Poll, Waker, ready};
 
 use bytes::Bytes;
 use http::HeaderMap;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::body::{Body, Frame, SizeHint};
 use tokio::sync::{Semaphore, SemaphorePermit};
+
+use crate::support::request_body::{Broken, RequestBody};
 
 /// An origin gives a stream that it ignores no more than its first window, which is commonly 64 KiB to 1 MiB.
 const LARGEST_COPY: usize = 2 << 20;
@@ -15,10 +17,10 @@ const LARGEST_COPY: usize = 2 << 20;
 const SMALL_COPY: usize = 64 << 10;
 static ROOM: Semaphore = Semaphore::const_new(64 << 20);
 
-type Piece = hyper::Result<Frame<Bytes>>;
+type Piece = Result<Frame<Bytes>, Broken>;
 
 pub(super) struct Replay {
-    body: Incoming,
+    body: RequestBody,
     has_ended: bool,
     /// To be read before any more of `body`.
     unread: VecDeque<Piece>,
@@ -56,7 +58,7 @@ impl Kept {
 }
 
 impl Replay {
-    pub fn new(body: Incoming) -> Self {
+    pub fn new(body: RequestBody) -> Self {
         Self { body, has_ended: false, unread: VecDeque::new(), copy: Some(Kept::default()), is_copying: true }
     }
 
@@ -97,6 +99,10 @@ impl Replay {
             Some(Ok(frame)) if self.is_copying => self.copy = self.copy.take().and_then(|copy| copy.with(frame)),
             Some(_) => self.copy = None,
             None => self.has_ended = true,
+        }
+        // What it is charged goes back now, however long the answer takes.
+        if self.body.is_end_stream() && !std::mem::replace(&mut self.has_ended, true) {
+            self.body = RequestBody::default();
         }
         Poll::Ready(piece)
     }

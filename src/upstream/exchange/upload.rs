@@ -9,13 +9,14 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::body::{Body, Frame, SizeHint};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::time::Instant;
 
 use super::replay::Replay;
 use crate::support::failure::{Cause, Failure, root_cause};
 use crate::support::poll_timeout::PollTimeout;
+use crate::support::request_body::{Broken, RequestBody};
 use crate::upstream::timed_out;
 
 const CONTINUE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -88,7 +89,7 @@ struct Flow {
 }
 
 impl Upload {
-    pub fn new(body: Incoming, expects_continue: bool, client_timeout: Duration, sink: Option<UploadSink>) -> Self {
+    pub fn new(body: RequestBody, expects_continue: bool, client_timeout: Duration, sink: Option<UploadSink>) -> Self {
         let mut body = Replay::new(body);
         if !expects_continue && body.size_hint().exact().is_none() && body.proves_empty() {
             return Self::default();
@@ -161,8 +162,9 @@ impl Body for Upload {
             return Poll::Ready(Some(Err(Failure::given_up())));
         }
         ready!(flow.poll_permission(cx));
-        let broken =
-            |error| Cause::BadRequest.because(format_args!("the request's body broke off: {}", root_cause(&error)));
+        let broken = |error: Broken| {
+            Cause::BadRequest.because(format_args!("the request's body broke off: {}", root_cause(&*error)))
+        };
         let frame = match flow.body.poll_frame(cx) {
             Poll::Ready(frame) => frame.map(|frame| frame.map_err(broken)),
             Poll::Pending => {

@@ -1,8 +1,8 @@
 //! A client's HTTP/2 connection. It is made of `h2` and not of hyper, which cannot change a window once it is serving.
 
 mod answer;
+mod body;
 mod demand;
-mod incoming;
 mod tunnel;
 mod uploads;
 
@@ -20,6 +20,7 @@ use http::{Method, Request, Response};
 use tower::Service;
 
 use self::answer::Answering;
+use self::body::UploadBody;
 use self::uploads::{SPARE, Uploads};
 use super::socket::Socket;
 use crate::proxy::ClientEnd;
@@ -27,6 +28,7 @@ use crate::semantics::fields::number;
 use crate::server::request::Asked;
 use crate::server::request::record::Recorded;
 use crate::server::session::Session;
+use crate::support::request_body;
 
 const MOST_STREAMS: u32 = 200;
 /// For each stream.
@@ -110,11 +112,9 @@ where
             tunnel = Some(Box::new((open_upload(stream, None), hand_over)));
         } else if !stream.is_end_stream() && stated_length() != Some(0) {
             let length = stated_length();
-            let framed_length = length.filter(|_| !head.headers.contains_key(TRAILER));
-            body = incoming::from_upload(open_upload(stream, length), framed_length);
-            if body.is_none() {
-                return respond.send_reset(Reason::INTERNAL_ERROR);
-            }
+            // Trailers can be passed on only after chunks.
+            let remaining = length.filter(|_| !head.headers.contains_key(TRAILER));
+            body = Some(request_body::of(UploadBody { upload: open_upload(stream, length), remaining }));
         }
         let response = self.service.call(Request::from_parts(head, body));
         tokio::spawn(Answering { session: self.session.clone(), respond, tunnel }.send(response));
