@@ -8,7 +8,7 @@ use super::names::OriginUrl;
 use super::route_values::{Multiplier, PathPattern, Reader, Target};
 use super::table::SPECS;
 use super::types::Timeout;
-use crate::routes::{Route, hidden_by};
+use crate::routes::{Route, Versioned, hidden_by};
 use crate::support::error::{Context, Error};
 
 type Setter = fn(&mut Route, &mut Reader<'_>) -> Result<(), Error>;
@@ -56,6 +56,11 @@ const KEYS: &[(&str, Setter)] = &[
     ("signature_terms", |route, key| key.value().map(|names| route.downloads.signature_terms = names)),
     ("digest_in_path", |route, key| key.value().map(|is_named| route.downloads.digest_in_path = is_named)),
     ("revalidate", |route, key| key.value().map(|revalidate| route.downloads.revalidate = revalidate)),
+    ("versioned", |route, key| {
+        key.value().map(|names: Vec<String>| route.downloads.versioned = Versioned::new(&names))
+    }),
+    ("share_checks", |route, key| key.value().map(|share| route.downloads.share_checks = share)),
+    ("visit_header", |route, key| key.value().map(|name| route.downloads.visit_header = name)),
     ("offline_after", |route, key| {
         key.value().map(|time: Option<Timeout>| route.downloads.offline_after = time.map(|time| time.0))
     }),

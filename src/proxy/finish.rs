@@ -20,6 +20,9 @@ impl Proxy {
         if let Some(parameter) = &route.paginated {
             self.consider_prefetch(ask, parameter, &reply);
         }
+        if ask.demands.since.is_some() {
+            self.learn_from(ask, &reply.report);
+        }
         let (status, headers) = (reply.response.status(), reply.response.headers_mut());
         if self.is_reverse {
             headers.remove(SURROGATE_CONTROL);

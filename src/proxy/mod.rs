@@ -1,8 +1,8 @@
 //! One request's way through the proxy. Each step uses only those below it in this list:
 //!
 //! 1. [`Proxy::handle`] answers at once if memory has a fresh copy, and else sorts the request out.
-//! 2. [`pass`] and [`writes`] relay what the store has no part in. [`guests`], [`refresh`] and [`prefetch`] ask on
-//!    Tenure's own account.
+//! 2. [`pass`] and [`writes`] relay what the store has no part in. [`guests`], [`refresh`], [`prefetch`] and
+//!    [`visits`] ask on Tenure's own account.
 //! 3. [`miss`] waits for another's fetch or leads one, and stores the result.
 //! 4. [`parts`] supplies a body that is held in part.
 //! 5. [`forward`] asks a peer or the origin. [`answer`] makes the response: whole, a range, a 304 or a failure.
@@ -26,6 +26,7 @@ mod request;
 mod services;
 mod storing;
 mod via;
+mod visits;
 mod writes;
 
 use std::pin::pin;
@@ -56,6 +57,7 @@ use self::refresh::Refresher;
 use self::request::Ask;
 use self::request::read::RequestReader;
 use self::storing::Storing;
+use self::visits::Visits;
 use self::writes::Writes;
 use crate::access::HostPattern;
 use crate::config::Settings;
@@ -75,6 +77,7 @@ pub(crate) struct Proxy {
     refresher: Arc<Refresher>,
     /// One for each route.
     pagination: Vec<Pagination>,
+    visits: Visits,
     /// `None` if no advice is wanted.
     observer: Option<Arc<Observer>>,
     intercept: Vec<HostPattern>,
@@ -111,6 +114,7 @@ impl Proxy {
                 clock,
             }),
             pagination: routes.all().iter().map(|_| Pagination::default()).collect(),
+            visits: Visits::new(settings),
             observer: Some(observer.start_over()).filter(|_| settings.advice),
             intercept: settings.intercept.clone(),
             is_reverse: settings.is_reverse(),
@@ -150,6 +154,9 @@ impl Proxy {
         }
         let is_current = self.services.cluster.as_ref().is_none_or(|cluster| cluster.is_current(uptime));
         let bypass = pass::reason(&ask, ask.route(&self.routes), body.is_some(), is_current);
+        if bypass.is_none() && ask.demands.revalidates {
+            self.join_visit(&mut ask, uptime);
+        }
         if bypass.is_none()
             && let Some(served) = self.hit_in_memory(&mut ask, uptime)
         {
@@ -173,7 +180,7 @@ impl Proxy {
         store.count_hit(&object, uptime);
         self.refresher.consider(ask, &object);
         // Unless they will be looked at again, the request's fields make way for the response's.
-        let is_done_with = ask.is_plain() && ask.route(&self.routes).paginated.is_none();
+        let is_done_with = ask.is_plain() && ask.route(&self.routes).paginated.is_none() && ask.demands.since.is_none();
         let mut fields = if is_done_with { std::mem::take(&mut ask.headers) } else { HeaderMap::new() };
         fields.clear();
         Some(present::hit(ask, &object, ask.arrived, fields))

@@ -99,7 +99,9 @@ impl Storing {
             let mut lifetimes = route.lifetimes_for(status, response);
             let is_lasting = has_digest && !may_hold_a_signature(ask.url.query());
             lifetimes.forced = lifetimes.forced.or(is_lasting.then_some(LIFETIME_BY_DIGEST));
-            storable::assess(&exchange, &Rules { lifetimes, cookies, ..self.rules })?
+            let mut storable = storable::assess(&exchange, &Rules { lifetimes, cookies, ..self.rules })?;
+            storable.freshness.immutable |= is_lasting;
+            storable
         };
         storable.narrow_audience(reach);
         Ok(storable)

@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
+use http::HeaderName;
+
 use super::rewrite::parameter_name;
+use super::versioned::Versioned;
 use crate::support::wildcard;
 
 #[derive(Clone, Debug, Default)]
@@ -16,6 +19,12 @@ pub(crate) struct Downloads {
     pub digest_in_path: bool,
     /// The origin is asked on each use.
     pub revalidate: bool,
+    /// The files that are spared that, if the origin says that they last.
+    pub versioned: Versioned,
+    /// A check that was sent after a client's visit began answers that client too.
+    pub share_checks: bool,
+    /// The field whose value tells which connections belong to one visit.
+    pub visit_header: Option<HeaderName>,
     /// How long the origin is waited for before any public copy stands in for it.
     pub offline_after: Option<Duration>,
     pub follow_redirects: bool,

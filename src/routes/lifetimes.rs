@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, HeaderName, StatusCode};
 
-use super::Route;
+use super::{Route, as_origins_read};
 use crate::semantics::caching::storable::{Lifetimes, Overrule};
 use crate::semantics::digest::NamedDigest;
 
@@ -10,6 +10,11 @@ impl Route {
     /// Whether a copy of `path` that has a validator is checked on each use, whatever lifetime it was stored with.
     pub fn revalidates(&self, path: &str) -> bool {
         self.downloads.revalidate && self.lifetimes.forced.is_none() && self.digest_in(path).is_none()
+    }
+
+    /// Whether `path` names one version of a file, on a route that would otherwise check it on each use.
+    pub fn is_versioned(&self, path: &str) -> bool {
+        self.downloads.revalidate && self.downloads.versioned.covers(&as_origins_read(path))
     }
 
     /// The digest by which `path` names its content, if the route says that paths do.

@@ -6,6 +6,7 @@ pub(crate) mod edits;
 mod lifetimes;
 mod overlap;
 mod rewrite;
+mod versioned;
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -15,6 +16,7 @@ use http::{HeaderName, StatusCode};
 pub(crate) use cookies::{CookieNames, CookieRules, SetAside};
 pub(crate) use overlap::hidden_by;
 pub(crate) use rewrite::HeaderEdits;
+pub(crate) use versioned::Versioned;
 
 use self::rewrite::parameter_name;
 use crate::access::HostPattern;

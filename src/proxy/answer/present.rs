@@ -86,8 +86,12 @@ impl FullResponse {
 
 /// A fresh answer, or a stale one that the client said it would take. `headers` is an empty map to build in.
 pub(in crate::proxy) fn hit(ask: &Ask, object: &Object, now: Timestamp, headers: HeaderMap) -> Served {
-    let outcome = if object.freshness().ttl(ask.arrived) > 0 { Outcome::Hit } else { Outcome::Stale };
-    let report = Report { ttl: Some(object.freshness().ttl(now)), ..Report::new(outcome, None) };
+    let report = match object.freshness().ttl(ask.arrived) {
+        1.. => Report::new(Outcome::Hit, None),
+        _ if object.freshness().is_current_for(&ask.demands) => Report::new(Outcome::Hit, Some(Reason::Checked)),
+        _ => Report::new(Outcome::Stale, None),
+    };
+    let report = Report { ttl: Some(object.freshness().ttl(now)), ..report };
     from_store(ask, object, now, headers, report).unwrap_or_else(|| Served::failure(&Failure::unreadable()))
 }
 

@@ -33,6 +33,8 @@ pub(crate) enum Reason {
     /// The answer is an error, or a stale copy in its place.
     Failed(Cause),
     Disk,
+    /// The origin was asked about the copy after the client's visit began.
+    Checked,
     StaleWhileRevalidate,
     StaleIfError,
     OriginSilent,
@@ -52,6 +54,7 @@ impl Reason {
             Self::NotStored(why) => why.label(),
             Self::Failed(cause) => cause.label(),
             Self::Disk => "disk",
+            Self::Checked => "checked",
             Self::StaleWhileRevalidate => "stale-while-revalidate",
             Self::StaleIfError => "stale-if-error",
             Self::OriginSilent => "origin-silent",

@@ -27,7 +27,9 @@ pub(super) enum Conditions {
     None,
     /// About the stored copy.
     Stored,
-    /// The same, and for one byte of it, which costs little whatever the origin makes of conditions.
+    /// About its date alone, since the origin's mirrors each have a tag of their own.
+    Dated,
+    /// About the stored copy, and for one byte of it, which costs little whatever the origin makes of conditions.
     Probe,
 }
 
@@ -98,6 +100,9 @@ impl Attempt {
         }
         if self.range == Ranging::Dropped {
             request.remove(RANGE);
+        }
+        if self.conditions == Conditions::Dated {
+            request.remove(IF_NONE_MATCH);
         }
         if let Some(stored) = stored.filter(|_| ask.authorising.is_some()) {
             // A date shows only that the client's file is no newer.

@@ -145,6 +145,9 @@ impl Fetch<'_> {
         match head.status {
             // A date shows only that the client's file is no newer.
             StatusCode::NOT_MODIFIED if is_authorised && !stored.contains_key(ETAG) => false,
+            StatusCode::NOT_MODIFIED if self.attempt.conditions == Conditions::Dated => {
+                update::confirms_date(&stored, head.headers)
+            }
             StatusCode::NOT_MODIFIED => update::confirms(&stored, head.headers),
             StatusCode::OK if ask.method == Method::HEAD => {
                 update::describes(&stored, copy.length().unwrap_or(0), head.headers)

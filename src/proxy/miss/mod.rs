@@ -1,14 +1,17 @@
 //! A miss's whole life: look again, then wait for another's fetch or lead one, and fall back on a stale copy.
 //!
 //! This file alone holds the permit and meets the races. What to do is decided without I/O, in [`client`] and
-//! [`fetch`]. [`keep`] moves the bytes, and [`offline`] finds what may stand in on routes for downloads.
+//! [`fetch`]. [`keep`] moves the bytes, and [`offline`] finds what may stand in on routes for downloads. [`ahead`]
+//! checks a copy that nobody has asked for yet, and [`mirrors`] notices origins whose tags mean nothing.
 //!
 //! A client and a fetch meet only in the store, so a fetch can outlive the client that began it.
 
+mod ahead;
 mod attempt;
 pub(super) mod client;
 mod fetch;
 mod keep;
+mod mirrors;
 mod offline;
 #[cfg(test)]
 mod tests;
@@ -22,6 +25,7 @@ use http::{HeaderMap, Method, StatusCode};
 use self::attempt::{Attempt, Conditions, SMALLEST_REFUSED};
 use self::client::{MOST_WAITS, Next};
 use self::fetch::{Decision, Event, Fate, Step};
+use self::mirrors::Mirrors;
 use self::offline::Referrals;
 use super::answer::{Reason, Report, Served, present};
 use super::forward::Forwarder;
@@ -68,6 +72,7 @@ pub(super) struct Cache {
     /// The objects that are being fetched in the background, where the store does not have fetches wait for each other.
     in_background: Expiring<()>,
     referrals: Referrals,
+    mirrors: Mirrors,
 }
 
 impl Cache {
@@ -85,6 +90,7 @@ impl Cache {
             refreshes: settings.refresh_room() > 0,
             in_background: Expiring::new(1 << 12),
             referrals: Referrals::default(),
+            mirrors: Mirrors::default(),
         }
     }
 
@@ -246,6 +252,9 @@ impl Cache {
             permit.ask_about(arriving);
         }
         let mut attempt = Attempt::first(&self.storing, ask, permit.stale().map(|copy| &**copy), is_hit_for_pass);
+        if ask.demands.is_versioned {
+            attempt = self.allow_for_mirrors(ask, attempt, &permit);
+        }
         let mut may_follow = true;
         loop {
             let answer = match self.send(ask, attempt, &permit).await {
@@ -258,6 +267,9 @@ impl Cache {
                     return Served::failure(&failure);
                 }
             };
+            if ask.demands.is_versioned {
+                self.look_for_mirrors(ask, &permit, Head::of(&answer));
+            }
             // Another request's fetch of the same bytes may have begun while this one was on its way.
             let is_large = answer.length().is_some_and(|length| length > SMALLEST_REFUSED);
             let arriving = (may_follow

@@ -127,6 +127,8 @@ pub(super) struct Ask {
     pub takes_trailers: bool,
     pub client: IpAddr,
     pub connection: u64,
+    /// The hash of its route's `visit_header`.
+    pub visit_name: Option<u64>,
     pub interim: Option<Exchange>,
     pub arrived: Timestamp,
 }
@@ -145,6 +147,7 @@ impl Ask {
         let is_for_its_client = !(purpose.is_speculative() || purpose == Purpose::Probe);
         let set_aside = if is_for_its_client { self.set_aside.clone() } else { route.sort_out_cookies(&mut headers) };
         let mut demands = Demands { revalidates: self.demands.revalidates, ..Demands::of(&headers) };
+        demands.is_versioned = url.as_ref().map_or(self.demands.is_versioned, |url| route.is_versioned(url.path()));
         let (url, authorising) = match url {
             Some(url) => Authorising::of(route, url, &mut demands),
             None if purpose == Purpose::Probe => (self.url.root(), None),

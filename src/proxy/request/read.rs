@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use http::header::{COOKIE, EXPECT, HOST, TE, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, Method, Uri, Version, request};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Ask, Authorising, Client, Purpose};
 use crate::access::{Network, is_loopback};
@@ -99,6 +100,8 @@ impl RequestReader {
             return Err(Cause::NoRoute.because("no site is served here under that name and path"));
         }
         let route = &self.routes.all()[routing.rules];
+        let visit_name =
+            route.downloads.visit_header.as_ref().and_then(|name| Some(xxh3_64(headers.get(name)?.as_bytes())));
         // It goes to no origin, and its fields decide whether it is allowed.
         if !self.is_purge(&method) {
             route.trim_request(&mut headers);
@@ -109,6 +112,7 @@ impl RequestReader {
             if is_for_store && !is_logged_in { route.sort_out_cookies(&mut headers) } else { SetAside::default() };
         let (dropped_query, mut demands) = (route.dropped_from(&url), Demands::of(&headers));
         demands.revalidates = route.revalidates(url.path());
+        demands.is_versioned = route.is_versioned(url.path());
         let (url, authorising) = Authorising::of(route, url, &mut demands);
         let names_a_copy = demands.has_range || demands.expects_tag;
         let offer = || Offer::of(&headers).naming(names_a_copy.then(|| recoding::named(&headers)).flatten());
@@ -124,6 +128,7 @@ impl RequestReader {
             authorising,
             client: client.address,
             connection: client.id,
+            visit_name,
             // RFC 9110 §15.2: an HTTP/1.0 client is sent no 1xx.
             interim: client.interim.as_ref().filter(|_| version == Version::HTTP_11).map(Exchange::begin),
             arrived,

@@ -1,5 +1,7 @@
 //! What a request asks of a cache (RFC 9111 §5.2.1).
 
+use std::num::NonZeroU64;
+
 use http::HeaderMap;
 use http::header::{
     ACCEPT, ACCEPT_ENCODING, ACCEPT_LANGUAGE, AUTHORIZATION, CACHE_CONTROL, COOKIE, HOST, IF_MATCH, IF_MODIFIED_SINCE,
@@ -29,6 +31,10 @@ pub(crate) struct Demands {
     pub has_route_key: bool,
     /// Its route checks what has a validator on each use, even if that was stored under other rules.
     pub revalidates: bool,
+    /// Its URL names one version of a file, which that route need not check if the origin says that it lasts.
+    pub is_versioned: bool,
+    /// When its client's visit began, in the order of the store's fetches. A check that was sent later answers it.
+    pub since: Option<NonZeroU64>,
     pub has_range: bool,
     /// The client holds a copy, and asks if it is current.
     pub has_copy: bool,

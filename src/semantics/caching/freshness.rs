@@ -34,6 +34,9 @@ pub(crate) struct Freshness {
     pub kept_for_outages: bool,
     /// It would have been fresh on arrival, but its route checks each use. It is not kept on disk.
     pub lifetime_waived: bool,
+    /// When the request that last brought or confirmed it was sent, in the order of the store's fetches. Zero unless
+    /// that was part of a visit. It is not kept on disk.
+    pub checked: u64,
 }
 
 impl Freshness {
@@ -55,7 +58,13 @@ impl Freshness {
             Some(margin) => ttl > 0 && ttl >= margin.into(),
             None => ttl > 0 || self.is_stale_within(demands.max_stale.unwrap_or(0), now),
         };
-        !demands.no_cache && young_enough && fresh_enough && !self.is_checked_for(demands)
+        (!demands.no_cache && young_enough && fresh_enough && !self.is_checked_for(demands))
+            || self.is_current_for(demands)
+    }
+
+    /// Whether the origin has been asked since the client's visit began. That answers even a reload.
+    pub fn is_current_for(&self, demands: &Demands) -> bool {
+        demands.since.is_some_and(|since| self.checked > since.get())
     }
 
     /// Whether it may be served at once while it is revalidated (RFC 5861 §3).
@@ -82,7 +91,7 @@ impl Freshness {
 
     /// As it would be had its lifetime ended at `now`, at the latest.
     pub fn expired(self, now: Timestamp) -> Self {
-        Self { lifetime: self.lifetime.min(self.age(now)), ..self }
+        Self { lifetime: self.lifetime.min(self.age(now)), checked: 0, ..self }
     }
 
     /// As it is for a redirect whose signature holds for `seconds` from `received`. Whoever is sent there last needs
@@ -149,6 +158,7 @@ impl Freshness {
             stale_on_arrival,
             kept_for_outages,
             lifetime_waived: false,
+            checked: 0,
         };
         let audience = Audience::EVERYONE.narrowed_if(!shareable, Audience::WITHOUT_AUTHORIZATION);
         Some((freshness, audience.narrowed_if(anonymous_only, Audience::ANONYMOUS), is_checked))
@@ -166,7 +176,7 @@ impl Freshness {
     }
 
     fn is_checked_for(&self, demands: &Demands) -> bool {
-        demands.revalidates && self.has_validator
+        demands.revalidates && self.has_validator && !(demands.is_versioned && self.immutable)
     }
 
     fn is_young_enough(&self, demands: &Demands, now: Timestamp) -> bool {

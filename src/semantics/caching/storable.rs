@@ -1,7 +1,7 @@
 //! Whether a shared cache may store a response, and what of it (RFC 9111 §3).
 
-use http::header::{AGE, CACHE_CONTROL, ETAG, EXPIRES, LAST_MODIFIED, PRAGMA, SET_COOKIE, TRAILER, VARY};
-use http::{HeaderMap, HeaderName, StatusCode};
+use http::header::{AGE, CACHE_CONTROL, CONTENT_TYPE, ETAG, EXPIRES, LAST_MODIFIED, PRAGMA, SET_COOKIE, TRAILER, VARY};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use super::audience::Audience;
 use super::demands::Demands;
@@ -12,10 +12,12 @@ use super::vary::Variant;
 use crate::semantics::fields::directives::Directives;
 pub use crate::semantics::fields::directives::SURROGATE_CONTROL;
 use crate::semantics::fields::media::Media;
-use crate::semantics::fields::{cap_seconds, has_member};
+use crate::semantics::fields::{cap_seconds, has_member, split_at};
 use crate::semantics::{location, signed_url};
 
 const COOKIE_FIELDS: [HeaderName; 2] = [SET_COOKIE, HeaderName::from_static("set-cookie2")];
+/// A lifetime of up to an hour is what many hosts give to everything, so it says nothing of one file.
+const LONGEST_BLANKET_LIFETIME: u32 = 3600;
 
 /// A request and the head of its answer.
 pub struct Exchange<'a> {
@@ -59,7 +61,13 @@ pub fn assess(exchange: &Exchange<'_>, rules: &Rules) -> Result<Storable, NotSto
         && lifetimes.forced.or(lifetimes.default).is_some()
         && lifetimes.may_prolong(exchange.status)
         && !exchange.demands.is_personal();
-    if !is_overruled {
+    // It is then checked on each use, so the origin still has its say.
+    let is_public_file = || {
+        Overrule { no_store: true, ..Overrule::NOTHING }.covers(&directives)
+            && is_versioned_file(exchange)
+            && !exchange.demands.is_personal()
+    };
+    if !(is_overruled || is_public_file()) {
         return assess_under(directives, exchange, rules);
     }
     // The rest of what it says of its lifetime is for older caches, and means the same.
@@ -83,7 +91,8 @@ fn assess_under(directives: Directives, exchange: &Exchange<'_>, rules: &Rules) 
     refuse(directives.no_store && !directives.must_understand, NotStored::NoStore)?;
     refuse(directives.private, NotStored::Private)?;
     refuse(media == Media::EventStream, NotStored::EventStream)?;
-    let is_shared = shared_lifetime(response, &directives, timing).is_some();
+    let stated = shared_lifetime(response, &directives, timing);
+    let is_shared = stated.is_some();
     refuse(demands.has_authorization && !(is_shared && directives.allows_credentials()), NotStored::Authorization)?;
     refuse(response.contains_key(TRAILER), NotStored::Trailers)?;
     // We write that field ourselves, so the client's request does not tell the variants apart.
@@ -120,7 +129,14 @@ fn assess_under(directives: Directives, exchange: &Exchange<'_>, rules: &Rules) 
     };
     let Lifetimes { revalidate, forced, default, .. } = rules.lifetimes;
     let is_revalidated = revalidate && forced.is_none() && (freshness.has_validator || default.is_none());
-    let freshness = if is_revalidated { freshness.waived(timing.received) } else { freshness };
+    let is_said_to_last = |seconds| directives.immutable || seconds > LONGEST_BLANKET_LIFETIME;
+    let freshness = match is_revalidated {
+        true if is_versioned_file(exchange) && stated.is_some_and(is_said_to_last) => {
+            Freshness { immutable: true, ..freshness }
+        }
+        true => freshness.waived(timing.received),
+        false => freshness,
+    };
     let freshness = Freshness { kept_for_outages: is_for_outages, ..freshness };
     refuse(freshness.useless_from().is_some_and(|end| end <= timing.sent.max(freshness.born)), NotStored::NoLifetime)?;
     refuse(demands.has_token && !is_shared, NotStored::Token)?;
@@ -131,6 +147,12 @@ fn assess_under(directives: Directives, exchange: &Exchange<'_>, rules: &Rules) 
         withheld.extend(COOKIE_FIELDS);
     }
     Ok(Storable { freshness, audience, variant, explicit: explicit.is_some(), withheld })
+}
+
+/// A page under a file's name is more likely an error or a login form.
+fn is_versioned_file(&Exchange { demands, status, response, .. }: &Exchange<'_>) -> bool {
+    let is_html = |media: &HeaderValue| split_at(media.as_bytes(), b';').0.eq_ignore_ascii_case(b"text/html");
+    demands.is_versioned && status == StatusCode::OK && !response.get(CONTENT_TYPE).is_some_and(is_html)
 }
 
 /// A form's token, for one, is useless without the cookie that came with it.
@@ -199,6 +221,7 @@ fn terms(
         immutable: directives.immutable,
         kept_for_outages: false,
         lifetime_waived: false,
+        checked: 0,
         has_validator: status == StatusCode::OK
             && (response.contains_key(ETAG) || response.contains_key(LAST_MODIFIED)),
     };

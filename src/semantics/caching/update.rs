@@ -13,6 +13,16 @@ pub fn confirms(stored: &HeaderMap, not_modified: &HeaderMap) -> bool {
     same_tag(stored, not_modified).or_else(|| same_date(stored, not_modified)).unwrap_or(true)
 }
 
+/// The same, if we asked by date alone because tags differ between mirrors.
+pub fn confirms_date(stored: &HeaderMap, not_modified: &HeaderMap) -> bool {
+    same_date(stored, not_modified).unwrap_or(true)
+}
+
+/// Whether a response differs from the stored one in its tag, and not in its date.
+pub fn differs_in_tag(stored: &HeaderMap, response: &HeaderMap) -> bool {
+    (same_tag(stored, response), same_date(stored, response)) == (Some(false), Some(true))
+}
+
 /// Whether the answer to a HEAD describes the stored body of `length` bytes.
 pub fn describes(stored: &HeaderMap, length: u64, head: &HeaderMap) -> bool {
     let same_length = head.get(CONTENT_LENGTH).map(|value| number(value.as_bytes()) == Some(length));

@@ -63,10 +63,11 @@ impl Fill {
     /// The reader is the first, so none of the body is let go before it has been read.
     pub fn start(
         mut permit: FillPermit,
-        description: Description,
+        mut description: Description,
         length: Option<u64>,
         took: Duration,
     ) -> Result<(Self, Reader), (FillPermit, NotStored)> {
+        permit.mark_checked(&mut description);
         permit.unpin();
         let (destination, credit) = match place(&permit, &description, length, took) {
             Ok(placed) => placed,
@@ -106,10 +107,11 @@ impl Fill {
     /// Stores a `body` that has all come, in one step. Gives the description back if it needs a fill after all.
     pub fn at_once(
         permit: &mut FillPermit,
-        description: Description,
+        mut description: Description,
         body: &[u8],
         took: Duration,
     ) -> Result<Reader, Description> {
+        permit.mark_checked(&mut description);
         permit.unpin();
         let (store, key, length) = (&permit.store, &permit.pending.key, body.len() as u64);
         let head_bytes = description.bytes(key);

@@ -46,7 +46,8 @@ pub(crate) struct PendingFetch {
     pub(in crate::store) group: Option<u64>,
     /// Those of the request that started it.
     pub demands: Demands,
-    pub(in crate::store) is_sent: AtomicBool,
+    /// When its request left, in the order of the serials. Zero until then.
+    pub(in crate::store) sent: AtomicU64,
     pub(in crate::store) outcome: SetOnce<FetchOutcome>,
     /// What it fetches was invalidated after it set out.
     voided: AtomicBool,
@@ -103,7 +104,7 @@ impl PendingFetches {
             serial: self.next_serial(),
             group,
             demands,
-            is_sent: AtomicBool::new(false),
+            sent: AtomicU64::new(0),
             outcome: SetOnce::new(),
             voided: AtomicBool::new(false),
             purged_tags: Mutex::default(),

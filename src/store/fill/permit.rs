@@ -56,7 +56,7 @@ impl FillPermit {
         Self::new(store.clone(), store.pending_fetches.register(entry, None, Demands::default()), None, mark)
     }
 
-    pub fn pending(&self) -> &PendingFetch {
+    pub fn pending(&self) -> &Arc<PendingFetch> {
         &self.pending
     }
 
@@ -71,12 +71,20 @@ impl FillPermit {
     }
 
     /// Call before asking the origin. A reload must not be answered by a fetch that left before it came, so the
-    /// reloads that come during one fetch gather for the next.
+    /// reloads that come during one fetch gather for the next. So do the checks for visits that begin during one.
     pub async fn gather_reloads(&mut self) {
         if let Some(earlier) = self.earlier_reload.take() {
             let _ = Box::pin(tokio::time::timeout(LONGEST_GATHERING, earlier.outcome())).await;
         }
-        self.pending.is_sent.store(true, SeqCst);
+        let PendingFetch { demands, serial, sent, .. } = &*self.pending;
+        sent.store(demands.since.map_or(*serial, |_| self.store.pending_fetches.next_serial()), SeqCst);
+    }
+
+    /// Notes in `description` which visits this fetch was sent late enough to answer.
+    pub(super) fn mark_checked(&self, description: &mut Description) {
+        if self.pending.demands.since.is_some() && description.may_share_checks() {
+            description.freshness.checked = self.pending.sent.load(SeqCst);
+        }
     }
 
     /// Goes on as if nothing were stored, and leaves the stored response to others.
@@ -124,7 +132,8 @@ impl FillPermit {
 
     /// The origin took `took` to confirm `stale`, which `description` now describes.
     /// The object keeps the cost of its full fetch.
-    pub fn refresh(self, stale: &Object, description: Description, took: Duration) {
+    pub fn refresh(self, stale: &Object, mut description: Description, took: Duration) {
+        self.mark_checked(&mut description);
         let Store { memory, disk, policy_input, metrics, .. } = &*self.store;
         let policy_object = policy_input.of(&stale.key, &description, stale.bytes(), stale.fetch_time());
         let charge = stale.handle.and_then(|_| memory.reserve(description.bytes(&stale.key), &policy_object).ok());

@@ -3,6 +3,7 @@
 pub(super) mod disk_copy;
 pub(super) mod query;
 
+use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
@@ -78,19 +79,27 @@ impl Store {
         let hit_for_pass =
             (stale.is_none() || query.demands.is_personal()) && self.hit_for_pass.contains(mark, &self.clock);
         stale.take_if(|_| hit_for_pass);
-        // An answer that is stale on arrival serves no waiter.
+        let since = query.demands.since;
+        let is_shared_check = since.is_some() && stale.as_ref().is_some_and(|it| it.description.may_share_checks());
+        // Any other answer that is stale on arrival serves no waiter.
         let never_fresh =
             |stale: &Arc<Object>| stale.freshness().stale_on_arrival && !query.takes_while_revalidating(stale);
         let group = match collapsing {
-            Collapsing::Wait { like } if !hit_for_pass && !stale.as_ref().is_some_and(never_fresh) => {
+            Collapsing::Wait { like }
+                if !hit_for_pass && (is_shared_check || !stale.as_ref().is_some_and(never_fresh)) =>
+            {
                 Some(query.group(like.or(sibling.as_ref().map(|object| &object.description.variant))))
             }
             _ => None,
         };
 
         let is_reload = query.demands.is_reload();
+        let has_left_too_early = |pending: &PendingFetch| {
+            let sent = 1..since.map_or(u64::MAX, NonZeroU64::get);
+            (is_reload || is_shared_check) && sent.contains(&pending.sent.load(SeqCst))
+        };
         let serves = |pending: &&Arc<PendingFetch>| match pending.outcome.get() {
-            None => group.is_some() && pending.group == group && !(is_reload && pending.is_sent.load(SeqCst)),
+            None => group.is_some() && pending.group == group && !has_left_too_early(pending),
             // If it outgrew the store last time, its readers would have to keep in step.
             Some(FetchOutcome::Shared(object)) => {
                 // With a validator it can be checked first, and then followed.
@@ -109,8 +118,9 @@ impl Store {
         }
 
         let earlier_reload = match &entry {
-            Entry::Occupied(under_way) if is_reload && group.is_some() => {
-                under_way.get().iter().rfind(|pending| pending.demands.is_reload() && pending.group == group).cloned()
+            Entry::Occupied(under_way) if (is_reload || is_shared_check) && group.is_some() => {
+                let is_alike = |pending: &PendingFetch| is_shared_check || pending.demands.is_reload();
+                under_way.get().iter().rfind(|pending| is_alike(pending) && pending.group == group).cloned()
             }
             _ => None,
         };
@@ -123,6 +133,11 @@ impl Store {
             (false, true) => Lookup::HitForPass(permit),
             (false, false) => Lookup::Absent { permit, other_variants: sibling.is_some() },
         }
+    }
+
+    /// The present, in the order of fetches. Unlike a clock's reading, it never ties with that of a fetch.
+    pub fn moment(&self) -> NonZeroU64 {
+        NonZeroU64::new(self.pending_fetches.next_serial()).unwrap_or(NonZeroU64::MAX)
     }
 
     pub fn has_on_disk(&self, key: &str) -> bool {

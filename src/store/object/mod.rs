@@ -119,6 +119,15 @@ impl Description {
         self.audience
     }
 
+    /// Whether one check of it can answer several clients. What has neither a validator nor a lifetime may be made anew
+    /// for each, as a token is, and so may a redirect.
+    pub fn may_share_checks(&self) -> bool {
+        match self.status {
+            StatusCode::OK => self.freshness.has_validator || self.freshness.lifetime_waived,
+            status => matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE),
+        }
+    }
+
     pub fn note_asked_with<'a>(&mut self, fields: impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)>) {
         self.asked_with = Some(PackedHead::new(fields));
     }

@@ -1,6 +1,7 @@
 //! Large files: parts, resumption, authorising each request, and origins that are away.
 
 mod authorising;
+mod builds;
 mod collapsing;
 mod digests;
 mod host;

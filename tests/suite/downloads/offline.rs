@@ -1,4 +1,4 @@
-//! Under the preset for packages: nothing is out of date while the origin answers, and builds go on when it does not.
+//! Under the preset for packages: what may change is current while the origin answers, and builds go on if it does not.
 
 use tempfile::TempDir;
 

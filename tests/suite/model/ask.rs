@@ -54,6 +54,8 @@ pub struct Ask {
     pub resource: usize,
     pub client: usize,
     pub node: usize,
+    /// The round in which its connection was first used.
+    pub connected: usize,
     pub method: Method,
     /// What follows `bytes=`.
     pub range: Option<String>,
@@ -71,6 +73,7 @@ impl Ask {
             resource,
             client: 0,
             node: 0,
+            connected: 0,
             method: Method::Get,
             range: None,
             condition: None,

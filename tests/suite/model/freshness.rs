@@ -7,6 +7,9 @@ use super::resource::{Access, Control, FIRST_AGE, GUEST, Validator};
 
 /// The default of `stale_if_unreachable`.
 const UNREACHABLE: u64 = 60;
+const LONGEST_VISIT: u64 = 10;
+/// A versioned file is believed if its lifetime is longer.
+const HOUR: u64 = 3600;
 
 pub fn allows(case: &Case<'_>, version: usize) -> bool {
     let &Case { ask, resource, rules, state, .. } = case;
@@ -14,11 +17,18 @@ pub fn allows(case: &Case<'_>, version: usize) -> bool {
     // What a hop leads to never changes, so it is the hop that has become wrong.
     let control = resource.hop.unwrap_or(resource.control);
     let is_member = ask.user() != GUEST || resource.access == Access::SignedRange;
-    if control.forbids_storing() || (is_member && rules.authorise && resource.access != Access::SignedUrl) {
+    let is_overruled = rules.is_versioned && control.0 == "no-store";
+    if (control.forbids_storing() && !is_overruled)
+        || (is_member && rules.authorise && resource.access != Access::SignedUrl)
+    {
         return false;
     }
     let has_failed = case.origin_has_failed();
     if has_failed && rules.offline {
+        return true;
+    }
+    // Its visit may have begun, and the copy have been checked, before the change.
+    if rules.share_checks && !is_member && ask.connected <= ended && state.since(ended).as_secs() < LONGEST_VISIT {
         return true;
     }
     // Only the origin's own lifetime covers those whom it may know.
@@ -39,8 +49,10 @@ pub fn allows(case: &Case<'_>, version: usize) -> bool {
         return true;
     }
     let meanwhile = control.seconds("stale-while-revalidate").max(rules.stale_while_revalidate);
-    ask.reload.is_none()
-        && !is_checked_on_each_use(case)
+    // Only a forced reload asks about what is believed.
+    let is_believed = rules.is_versioned && stated > HOUR;
+    (ask.reload.is_none() || (is_believed && ask.reload != Some("no-cache")))
+        && (is_believed || !is_checked_on_each_use(case))
         && ((age < lifetime && version >= case.invalid_before) || is_stale_within(meanwhile))
 }
 

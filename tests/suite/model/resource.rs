@@ -67,7 +67,7 @@ const SHARED: [&str; 8] = [
     "max-age=60",
     "max-age=60",
     "public, max-age=60",
-    "public, max-age=600",
+    "public, max-age=4000",
     "s-maxage=10",
     "max-age=10, must-revalidate",
     "max-age=10, stale-while-revalidate=30",
@@ -177,6 +177,7 @@ impl Resource {
         match (preset, self.media) {
             (Preset::Registry, HTML | CSV) => format!("/v2/app/manifests/{number}"),
             (Preset::Registry, _) => format!("/v2/app/blobs/sha256:{number}"),
+            (Preset::Packages, OCTETS) if number.is_multiple_of(2) => format!("/a-{number}.whl"),
             (_, OCTETS) => format!("/{number}.bin"),
             _ => format!("/{number}/"),
         }

@@ -20,6 +20,8 @@ pub struct Rules {
     pub follow_redirects: bool,
     pub authorise: bool,
     pub revalidate: bool,
+    pub share_checks: bool,
+    pub is_versioned: bool,
     pub offline: bool,
     pub default_ttl: u64,
     pub force_ttl: u64,
@@ -64,6 +66,8 @@ impl Setup {
             follow_redirects: random.bool(),
             authorise: one_in(random, 4),
             revalidate: one_in(random, 8),
+            share_checks: preset == Preset::Registry && memory == "128MiB" && refreshes,
+            is_versioned: false,
             offline: one_in(random, 4),
             default_ttl,
             force_ttl,
@@ -97,8 +101,9 @@ impl Setup {
                 rules.stale_on_error = if rules.stale_on_error == 0 { 86_400 } else { rules.stale_on_error };
             }
             Preset::Packages => {
-                (rules.revalidate, rules.offline) = (true, true);
-                rules.authorise |= path.ends_with(".bin") || path.contains("/blobs/");
+                (rules.revalidate, rules.offline, rules.share_checks) = (true, true, true);
+                rules.is_versioned = path.ends_with(".whl");
+                rules.authorise |= rules.is_versioned || path.ends_with(".bin") || path.contains("/blobs/");
             }
             Preset::Registry => {
                 (rules.revalidate, rules.offline, rules.authorise) = (true, true, true);
@@ -141,6 +146,7 @@ impl Rules {
             ("follow_redirects = true\n", self.follow_redirects),
             ("authorise = true\nsignature = 'sig'\n", self.authorise),
             ("revalidate = true\n", self.revalidate),
+            ("share_checks = true\n", self.share_checks),
             ("offline_after = '1m'\n", self.offline),
         ];
         let times = [

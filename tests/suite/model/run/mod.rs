@@ -2,6 +2,8 @@
 
 mod scenes;
 
+use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -54,6 +56,8 @@ struct Run {
     prefix: String,
     known: Vec<Known>,
     connections: Vec<Connections>,
+    /// The round in which each was first used, by its own address.
+    connected: HashMap<SocketAddr, usize>,
     nodes: Vec<Node>,
     asked: usize,
     edits: usize,
@@ -81,6 +85,7 @@ pub fn run(seed: u64, nats: Option<&str>) -> Outcome {
         setup,
         known: rules.into_iter().map(|rules| Known { rules, ..Known::default() }).collect(),
         connections: nodes.iter().map(|node| Connections::to(node.proxy.address)).collect(),
+        connected: HashMap::new(),
         nodes,
         asked: 0,
         edits: 0,
@@ -219,7 +224,10 @@ impl Run {
         let &mut Ask { number, node, leaves, .. } = ask;
         let event = Event::Asked { number, node, line: line.clone(), fields: fields.clone(), leaves };
         self.site.state().note(ask.resource, event);
-        self.connections[node].send(&line, &fields, ask.body())
+        let client = self.connections[node].send(&line, &fields, ask.body());
+        let address = client.0.get_ref().local_addr().unwrap();
+        ask.connected = *self.connected.entry(address).or_insert(self.site.state().round());
+        client
     }
 
     /// Lets a request get as far as it can, so that the next finds its fetch under way. No rule depends on that.
