@@ -176,14 +176,18 @@ impl OriginBody {
         upstream.fetch_times.record(url_groups, self.took);
         let now = upstream.clock.uptime();
         origin.record_fetch(self.took, now);
-        match upload.as_ref().map_or(Some(Ok(())), Progress::end) {
+        match upload {
             // Its upload goes on by itself.
             _ if connection.is_http2() => origin.pool.put(connection, now),
-            Some(Ok(())) if complete => origin.pool.put(connection, now),
-            None if complete && let Some(upload) = upload.filter(|upload| !upload.is_refused()) => {
-                tokio::spawn(finish_upload(connection, upload, upstream.timeouts.origin));
-            }
-            _ => {}
+            _ if !complete => {}
+            None => origin.pool.put(connection, now),
+            Some(upload) if upload.may_be_unread() => {}
+            Some(upload) => match upload.end() {
+                Some(Ok(())) if !connection.is_sending() => origin.pool.put(connection, now),
+                Some(Err(_)) => {}
+                None if upload.is_refused() => {}
+                _ => drop(tokio::spawn(finish_upload(upstream, origin, connection, upload))),
+            },
         }
         // Last, so that the fetch which gets the slot finds the connection.
         drop(slot);
@@ -191,8 +195,12 @@ impl OriginBody {
 }
 
 /// Keeps a connection open for an origin that has accepted an upload before reading all of it.
-async fn finish_upload(mut connection: Connection, upload: Progress, time_limit: Duration) {
-    while tokio::time::timeout(time_limit, connection.ready()).await.is_err() && upload.origins_silence() < time_limit {
+async fn finish_upload(upstream: Arc<Upstream>, origin: Arc<Origin>, mut connection: Connection, upload: Progress) {
+    let time_limit = upstream.timeouts.origin;
+    while upload.origins_silence() < time_limit {
+        if tokio::time::timeout(time_limit, connection.ready()).await.is_ok() {
+            return origin.pool.put(connection, upstream.clock.uptime());
+        }
     }
 }
 

@@ -132,7 +132,12 @@ impl Connections {
 }
 
 fn is_allowed(facts: &Facts, outbound: &Outbound) -> bool {
-    facts.owner == outbound.owner && !(facts.loopback && outbound.reach == Reach::RemoteClient)
+    facts.owner == outbound.owner
+        && match outbound.reach {
+            Reach::Operator => true,
+            Reach::LoopbackClient => facts.is_vetted,
+            Reach::RemoteClient => facts.is_vetted && !facts.loopback,
+        }
 }
 
 impl Pool {

@@ -13,7 +13,7 @@ use hyper::body::Frame;
 use super::http2::{self, Multiplexed, Room};
 use super::reuse::{CHECKED_AFTER, DOUBTED_AFTER, Facts};
 use super::socket::Check;
-use super::{Link, http1};
+use super::{Link, Reach, http1};
 use crate::config::Settings;
 use crate::semantics::fields::letter_case::LetterCase;
 use crate::support::clock::Clock;
@@ -61,6 +61,7 @@ impl Protocols {
         };
         let facts = Facts {
             loopback: link.loopback,
+            is_vetted: outbound.reach != Reach::Operator,
             owner: outbound.owner,
             address: link.address,
             generation: self.generation,
@@ -119,6 +120,11 @@ impl Connection {
             stream.prove_alive().await.map_err(|error| closed(&error))?;
         }
         Ok(())
+    }
+
+    /// Whether a request's body is still being written to an HTTP/1 connection.
+    pub fn is_sending(&self) -> bool {
+        matches!(&self.sender, Sender::Http1(connection) if connection.is_sending())
     }
 
     /// Waits until the last request on an HTTP/1 connection has been written.

@@ -30,6 +30,8 @@ pub(in crate::upstream) struct Terms<F> {
 #[derive(Clone, Copy)]
 pub(in crate::upstream) struct Facts {
     pub loopback: bool,
+    /// Its address has passed the destination rules, which the operator's own origins are spared.
+    pub is_vetted: bool,
     /// The client connection whose credentials have authenticated this one. No other may use it.
     pub owner: Option<u64>,
     pub address: Option<SocketAddr>,
@@ -99,6 +101,7 @@ mod tests {
         let (address, opened) = (Some(([192, 0, 2, 1], 80).into()), Duration::ZERO);
         let mut facts = Facts {
             loopback: false,
+            is_vetted: true,
             owner: None,
             address,
             generation: 0,

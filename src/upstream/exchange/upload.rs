@@ -20,6 +20,8 @@ use crate::support::request_body::{Broken, RequestBody};
 use crate::upstream::timed_out;
 
 const CONTINUE_TIMEOUT: Duration = Duration::from_secs(1);
+/// Servers discard a body this small even when they refuse it.
+const READ_WITH_THE_HEAD: usize = 64 << 10;
 
 /// Told of each piece of a request's body as it is sent, and whether that is the last.
 pub(crate) type UploadSink = Arc<dyn Fn(&[u8], bool) + Send + Sync>;
@@ -34,6 +36,7 @@ enum Permission {
 struct State {
     permission: Permission,
     begun: bool,
+    bytes: usize,
     waker: Option<Waker>,
     /// When the origin last took a piece. `None` while it is the client that we wait for.
     origins_turn_since: Option<Instant>,
@@ -61,6 +64,12 @@ impl Progress {
 
     pub fn is_refused(&self) -> bool {
         self.0.lock().permission == Permission::Refused
+    }
+
+    /// Whether the origin may have left some of it in the connection, where the next request would come behind it.
+    pub fn may_be_unread(&self) -> bool {
+        let state = self.0.lock();
+        state.permission == Permission::Refused && state.bytes > READ_WITH_THE_HEAD
     }
 
     /// How long it has been the origin's turn to act.
@@ -95,8 +104,14 @@ impl Upload {
             return Self::default();
         }
         let permission = if expects_continue { Permission::Awaited } else { Permission::Given };
-        let state =
-            State { permission, begun: false, waker: None, origins_turn_since: Some(Instant::now()), end: None };
+        let state = State {
+            permission,
+            begun: false,
+            bytes: 0,
+            waker: None,
+            origins_turn_since: Some(Instant::now()),
+            end: None,
+        };
         let progress = Progress(Arc::new(Mutex::new(state)));
         let (for_permission, for_client) = (PollTimeout::new(CONTINUE_TIMEOUT), PollTimeout::new(client_timeout));
         Self(Some((Arc::new(Mutex::new(Flow { body, attempt: 0, progress, sink, for_permission, for_client })), 0)))
@@ -180,9 +195,10 @@ impl Body for Upload {
             Some(Ok(frame)) if frame.is_data() && !flow.body.is_end_stream() => None,
             _ => Some(Ok(())),
         };
+        let data = frame.iter().flatten().find_map(Frame::data_ref).map_or(&[][..], |data| data);
+        state.bytes = state.bytes.saturating_add(data.len());
         if let Some(sink) = &flow.sink {
-            let data = frame.iter().flatten().find_map(Frame::data_ref);
-            sink(data.map_or(&[], |data| data), matches!(state.end, Some(Ok(()))));
+            sink(data, matches!(state.end, Some(Ok(()))));
         }
         Poll::Ready(frame)
     }

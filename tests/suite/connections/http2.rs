@@ -81,6 +81,15 @@ pub(super) fn get(path: &str) -> request::Builder {
 }
 
 #[test]
+fn our_own_error_has_no_body_when_it_answers_head() {
+    let (origin, _proxy, connection) = site("");
+    let answer = connection.send(get("/").method("HEAD"), false).0;
+    origin.next().hang_up();
+    let answer = connection.wait(answer).unwrap();
+    assert_eq!((answer.status().as_u16(), answer.body().is_end_stream()), (502, true));
+}
+
+#[test]
 fn the_limit_on_fields_holds_but_a_cookie_in_crumbs_is_one_field() {
     let (origin, _proxy, connection) = site("");
     let with_300 = |name| (0..300).fold(get("/"), |request, _| request.header(name, "a=1"));

@@ -175,6 +175,40 @@ fn an_upload_that_is_accepted_early_still_arrives_whole() {
 }
 
 #[test]
+fn an_accepted_upload_arrives_whole_wherever_the_sockets_fill_up() {
+    use std::io::{BufRead, BufReader, Read, Write};
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("socket");
+    // A Unix socket holds about 200 KiB, and always the same.
+    let listener = std::os::unix::net::UnixListener::bind(&path).unwrap();
+    let proxy = Proxy::start(&format!("origin = 'unix:{}'", path.display()));
+    for length in (180_000..340_000).step_by(20_000) {
+        let mut client = proxy.send("POST /a", &format!("content-length: {length}"));
+        let mut origin = BufReader::new(listener.accept().unwrap().0);
+        origin.by_ref().lines().find(|line| line.as_ref().unwrap().is_empty());
+        client.write(vec![1; length]);
+        origin.get_mut().write_all(b"HTTP/1.1 202 Accepted\r\ncontent-length: 0\r\nconnection: close\r\n\r\n").unwrap();
+        assert_eq!(client.read().status, 202);
+        assert_eq!(origin.read_to_end(&mut Vec::new()).unwrap(), length);
+    }
+}
+
+#[test]
+fn no_request_is_sent_behind_a_large_upload_that_was_refused() {
+    let (origin, proxy) = reverse("");
+    let mut client = proxy.send("POST /a", "content-length: 100000");
+    client.write([1; 100_000]);
+    let mut refusing = origin.next();
+    refusing.body();
+    let mut refusing = refusing.begin(413, "content-length: 0");
+    assert_eq!(client.read().status, 413);
+    let mut next = proxy.send("GET /b", "");
+    refusing.write("HTTP/1.1 408 Request Timeout\r\ncontent-length: 0\r\n\r\n");
+    origin.next().reply(200, "", "");
+    assert_eq!(next.read().status, 200);
+}
+
+#[test]
 fn unencoded_targets_pass_in_a_pipeline_and_bodies_stay_as_they_are() {
     let origin = Origin::scripted(|mut exchange| {
         let echo = [exchange.target().to_owned().into_bytes(), exchange.body()].concat();

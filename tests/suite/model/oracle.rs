@@ -123,7 +123,13 @@ impl Case<'_> {
 
     fn is_owed_a_range(&self, content: Content) -> bool {
         let holds = |tag| self.is_sure_of(Condition::Range, content) && !is_of_a_compressed_copy(tag);
-        self.ask.range.is_some() && self.resource.serves_ranges && self.ask.tag_in(Condition::Range).is_none_or(holds)
+        // Nobody can cut a range from a compressed copy that has been purged or evicted.
+        let is_gone = self.ask.tag_in(Condition::Match).is_some_and(is_of_a_compressed_copy)
+            && self.got.field("cache-status").contains("fwd=uri-miss");
+        self.ask.range.is_some()
+            && self.resource.serves_ranges
+            && self.ask.tag_in(Condition::Range).is_none_or(holds)
+            && !is_gone
     }
 
     fn carries_whole(&self, bytes: &[u8]) -> bool {

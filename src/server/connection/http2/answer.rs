@@ -25,6 +25,7 @@ use crate::support::stream::Stream;
 pub(super) struct Answering {
     pub session: Arc<Session>,
     pub respond: SendResponse<Bytes>,
+    pub is_head: bool,
     /// For a CONNECT: what the client sends, and who is to have the stream if the answer is a success.
     pub tunnel: Option<Box<(Upload, oneshot::Sender<Stream>)>>,
 }
@@ -71,7 +72,7 @@ impl Answering {
         }
         head.headers.entry(DATE).or_insert_with(|| date::format(self.session.shared.services.clock.timestamp()));
         let tunnel = self.tunnel.take().filter(|_| head.status.is_success());
-        let is_all = tunnel.is_none() && body.is_end_stream();
+        let is_all = tunnel.is_none() && (self.is_head || body.is_end_stream());
         if let Some(length) = body.size_hint().exact().filter(|_| !body.is_end_stream()) {
             head.headers.entry(CONTENT_LENGTH).or_insert_with(|| length.into());
         }

@@ -120,6 +120,10 @@ impl Connection {
         self.reader.has_ended()
     }
 
+    pub fn is_sending(&self) -> bool {
+        self.upload.as_ref().is_some_and(|upload| !upload.is_finished())
+    }
+
     /// Ready once the last request has been written, or never will be.
     pub fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Failure>> {
         let Some(upload) = &mut self.upload else { return Poll::Ready(Ok(())) };
@@ -171,6 +175,15 @@ impl Connection {
         let is_open = !arrived.is_empty();
         self.reader.push(arrived);
         Poll::Ready(Ok(is_open))
+    }
+}
+
+/// RFC 9112 §9.8: TLS ends with an alert, if that can be sent at once.
+impl Drop for Connection {
+    fn drop(&mut self) {
+        if !self.is_sending() {
+            sending::shut_down(&self.socket);
+        }
     }
 }
 

@@ -51,8 +51,12 @@ pub(super) async fn send_with_body(
     upload: Upload,
 ) -> Result<(), Failure> {
     let Some(Err(failure)) = copy(&socket, head, &fields, upload).await else { return Ok(()) };
-    let _ = poll_fn(|cx| Pin::new(&mut socket.lock().stream).poll_shutdown(cx)).now_or_never();
+    shut_down(&socket);
     Err(failure)
+}
+
+pub(super) fn shut_down(socket: &Mutex<Socket>) {
+    let _ = poll_fn(|cx| Pin::new(&mut socket.lock().stream).poll_shutdown(cx)).now_or_never();
 }
 
 /// `None` if the origin stops reading.
