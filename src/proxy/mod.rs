@@ -50,7 +50,7 @@ use self::answer::{Served, present};
 use self::forward::Forwarder;
 use self::guests::Guests;
 use self::miss::Cache;
-use self::parts::Supplier;
+use self::parts::{Hosts, Supplier};
 use self::prefetch::Pagination;
 use self::purge::Purges;
 use self::refresh::Refresher;
@@ -91,8 +91,13 @@ impl Proxy {
         let reader = Arc::new(RequestReader::new(settings, routes.clone(), pseudonym.clone()));
         let storing = Arc::new(Storing::new(settings, routes.clone(), store.largest_whole(), store.largest_in_parts()));
         let forwarder = Arc::new(Forwarder::new(settings, routes.clone(), upstream, pseudonym, metrics.clone()));
-        let supplier =
-            Supplier { store: store.clone(), storing: storing.clone(), forwarder: forwarder.clone(), metrics };
+        let supplier = Supplier {
+            store: store.clone(),
+            storing: storing.clone(),
+            forwarder: forwarder.clone(),
+            metrics,
+            hosts: Hosts::new(clock.clone()),
+        };
         let cache = Arc::new(Cache::new(settings, supplier, cluster.clone(), clock.clone()));
         Self {
             services: services.clone(),

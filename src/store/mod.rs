@@ -43,6 +43,7 @@ pub(crate) use lookup::query::Query;
 pub(crate) use lookup::{Collapsing, Lookup};
 pub(crate) use object::coded::CodedCopies;
 pub(crate) use object::{Description, Object};
+pub(crate) use parts::ahead::FetchedAhead;
 pub(crate) use parts::run::{Chunk, Missed, RunPermit, RunReader};
 pub(crate) use parts::{LONGEST_UNASKED, PART, Parts};
 pub(crate) use purge::target::{Purge, Purged, Target};

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use dashmap::DashMap;
 
-pub(crate) use body::{Interruption, OriginBody};
+pub(crate) use body::{Ahead, Interruption, OriginBody, ReadAhead};
 #[cfg(fuzzing)]
 pub(crate) use connection::http1::comparison::exercise as exercise_answer;
 pub(crate) use connection::tls::{provider, read_certificates};

@@ -55,6 +55,15 @@ impl Forwarder {
     pub async fn ask_for_span(&self, ask: &Ask, version: &Version, span: &Range<u64>) -> Result<Box<Answer>, Failure> {
         self.forward(ask, None, |outbound: &mut Outbound| version.ask_for(span, &mut outbound.headers)).await
     }
+
+    /// For bytes that are not due yet: on a connection of its own, and only if the origin has a slot idle.
+    pub async fn ask_ahead(&self, ask: &Ask, version: &Version, span: &Range<u64>) -> Result<Box<Answer>, Failure> {
+        let adjust = |outbound: &mut Outbound| {
+            version.ask_for(span, &mut outbound.headers);
+            (outbound.affinity, outbound.speculative) = (None, true);
+        };
+        self.forward(ask, None, adjust).await
+    }
 }
 
 /// What one body's attempts share.

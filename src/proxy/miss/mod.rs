@@ -351,6 +351,7 @@ impl Cache {
                         self.fetch_in_background(ask, Purpose::Background, None);
                     }
                     self.forwarder.make_resumable(ask, &mut answer);
+                    self.supplier.relay_in_parallel(ask, &mut answer, why);
                     Ok(present::relay(ask, answer, why, attempt.conditions == Conditions::Clients))
                 }
             };

@@ -8,12 +8,13 @@ use futures_util::{Stream, stream};
 use http::StatusCode;
 use http_body_util::BodyExt;
 
+use super::parallel::Destination;
 use super::{SEEK_AHEAD, Supplier};
 use crate::proxy::forward::resume::refused;
 use crate::proxy::request::Ask;
 use crate::proxy::storing::Head;
 use crate::semantics::Audience;
-use crate::store::{Chunk, FillPermit, Object, Parts, Reader, RunPermit, RunReader};
+use crate::store::{Chunk, Fill, FillPermit, Object, Parts, Reader, RunPermit, RunReader};
 use crate::support::failure::Failure;
 use crate::telemetry::Count;
 use crate::upstream::{Answer, OriginBody};
@@ -117,17 +118,14 @@ impl Download {
 
     /// `takes_whole` says whether a 200 will do, though the bytes before the gap must then be waited for.
     async fn fetch(&self, gap: Range<u64>, run: RunPermit, takes_whole: bool) -> Result<(), Refusal> {
-        let (Self { ask, parts, .. }, Supplier { store, storing, forwarder, .. }) = (self, &*self.supplier);
+        let (Self { ask, parts, .. }, Supplier { store, forwarder, .. }) = (self, &*self.supplier);
         let permit = store.permit_for(&ask.query());
         let mut answer = forwarder.ask_for_span(ask, &parts.version, &gap).await.map_err(Refusal::Failed)?;
         forwarder.make_resumable(ask, &mut answer);
         let status = answer.head.status;
         // Some origins ignore `If-Range`, and some give one validator to what differs between their users.
         let span = answer.version().filter(|(version, _)| *version == parts.version).map(|(_, span)| span);
-        let is_for_all = storing.assess(ask, Head::of(&answer).of_whole()).is_ok_and(|it| {
-            (parts.description.audience().is_within(Audience::LOOPBACK) || !answer.loopback_only)
-                && it.variant.names().all(|name| parts.description.variant.names().any(|known| known == name))
-        });
+        let is_for_all = self.is_for_all(&answer);
         match span {
             Some(span) if is_for_all && span.contains(&gap.start) && (takes_whole || status != StatusCode::OK) => {
                 self.start(run, span, answer.body);
@@ -141,6 +139,42 @@ impl Download {
             _ => {}
         }
         Err(Refusal::Answered(permit, answer))
+    }
+
+    /// Whether `answer` may be given to all who may have the parts.
+    fn is_for_all(&self, answer: &Answer) -> bool {
+        let description = &self.parts.description;
+        self.supplier.storing.assess(&self.ask, Head::of(answer).of_whole()).is_ok_and(|it| {
+            (description.audience().is_within(Audience::LOOPBACK) || !answer.loopback_only)
+                && it.variant.names().all(|name| description.variant.names().any(|known| known == name))
+        })
+    }
+
+    /// Lets `body`, which has the bytes of `span`, come over several connections. It feeds `fill`, or else a run.
+    pub(super) fn allow_parallel(&self, span: Range<u64>, body: &mut OriginBody, fill: Option<&Fill>) {
+        let destination = ToStore { download: self.clone(), backlog: fill.map(Fill::backlog) };
+        self.supplier.read_in_parallel(&self.ask, &self.parts.version, span, body, destination);
+    }
+}
+
+struct ToStore<B> {
+    download: Download,
+    /// A run has none, since it reads only what its followers ask for.
+    backlog: Option<B>,
+}
+
+impl<B: Fn() -> Option<u64> + Send + Sync> Destination for ToStore<B> {
+    fn backlog(&self) -> u64 {
+        self.backlog.as_ref().map_or(0, |backlog| backlog().unwrap_or(u64::MAX))
+    }
+
+    fn has_other_sources(&self, rest: &Range<u64>) -> bool {
+        let (parts, own_runs) = (&self.download.parts, usize::from(self.backlog.is_none()));
+        parts.runs_under_way() > own_runs || parts.has_any_within(rest)
+    }
+
+    fn takes(&self, answer: &Answer) -> bool {
+        self.download.is_for_all(answer)
     }
 }
 

@@ -4,6 +4,7 @@
 mod cursor;
 mod download;
 mod mirror;
+mod parallel;
 mod whole;
 
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use futures_util::StreamExt;
 use self::cursor::Cursor;
 use self::download::Download;
 pub(super) use self::download::Refusal;
+pub(super) use self::parallel::Hosts;
 use super::answer::{Outlined, Served};
 use super::forward::Forwarder;
 use super::request::{Ask, Purpose};
@@ -33,6 +35,7 @@ pub(super) struct Supplier {
     pub storing: Arc<Storing>,
     pub forwarder: Arc<Forwarder>,
     pub metrics: Arc<Metrics>,
+    pub hosts: Arc<Hosts>,
 }
 
 impl Supplier {

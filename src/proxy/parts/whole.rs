@@ -6,12 +6,14 @@ use std::pin::pin;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
+use http::StatusCode;
 
 use super::LOOK_FOR_READERS;
 use super::cursor::Cursor;
 use super::download::{Download, chunks_of};
 use super::mirror::Source;
 use crate::semantics::NotStored;
+use crate::semantics::caching::version::serves_ranges;
 use crate::store::{Description, Fill, FillPermit, LONGEST_UNASKED, PART, Reader, RunPermit, RunReader};
 use crate::support::failure::{Cause, Failure};
 use crate::upstream::OriginBody;
@@ -35,7 +37,8 @@ impl Download {
     }
 
     /// Feeds a run from `body`, which has the bytes of `span`.
-    pub(super) fn start(&self, run: RunPermit, span: Range<u64>, body: OriginBody) {
+    pub(super) fn start(&self, run: RunPermit, span: Range<u64>, mut body: OriginBody) {
+        self.allow_parallel(span.clone(), &mut body, None);
         self.join_parts_after(run.carry(span, chunks_of(body)));
     }
 
@@ -48,7 +51,10 @@ impl Download {
     }
 
     /// Fills a whole object from `body`. If `may_stop`, it does so only while someone reads, or little is left.
-    pub async fn fill(self, fill: Fill, body: OriginBody, may_stop: bool) {
+    pub async fn fill(self, fill: Fill, mut body: OriginBody, may_stop: bool) {
+        if serves_ranges(StatusCode::OK, &self.parts.description.headers()) == Some(true) {
+            self.allow_parallel(0..self.parts.version.length, &mut body, Some(&fill));
+        }
         self.fill_from(fill, Some(body), may_stop).await;
     }
 

@@ -157,6 +157,12 @@ impl Growing {
         !self.state.lock().followers.is_empty()
     }
 
+    /// How much the fastest follower has yet to read of what has arrived.
+    pub fn backlog(&self) -> Option<u64> {
+        let state = self.state.lock();
+        state.followers.iter().map(|(_, place)| state.written.saturating_sub(place.position)).min()
+    }
+
     /// Stops holding blocks for the follower that is furthest behind, unless it is the only one.
     pub fn cut_off_slowest(&self) {
         let mut state = self.state.lock();

@@ -173,6 +173,12 @@ impl Fill {
         (!self.growing.is_followed()).then(|| self.read_back())?.filter(|_| self.growing.give_up_if_alone())
     }
 
+    /// Tells how far its fastest reader is behind, if it has any.
+    pub fn backlog(&self) -> impl Fn() -> Option<u64> + use<> {
+        let growing = self.growing.clone();
+        move || growing.backlog()
+    }
+
     pub fn is_being_stored(&self) -> bool {
         !matches!(self.destination, Destination::Nowhere)
     }

@@ -7,6 +7,7 @@
 //! Invariant: a part's key is derived from the outline's key, variant and [`Version`], so only an outline leads to
 //! it, and bytes of two versions cannot meet.
 
+pub(super) mod ahead;
 mod derived;
 pub(super) mod run;
 mod spans;
@@ -128,6 +129,11 @@ impl Parts {
     /// Whether the part that has `position` is stored or on its way.
     pub fn provides(&self, position: u64) -> bool {
         self.is_full(position / PART) || self.is_being_fetched(position)
+    }
+
+    /// Whether any part that lies wholly within `span` is stored.
+    pub fn has_any_within(&self, span: &Range<u64>) -> bool {
+        (span.start.div_ceil(PART)..span.end / PART).take((LONGEST_GAP / PART) as usize).any(|it| self.is_full(it))
     }
 
     /// Whether they add up to the whole, and there is room for a second copy while that is made.

@@ -6,6 +6,7 @@
 use std::ops::Range;
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -33,11 +34,13 @@ pub(crate) type Chunk = (Bytes, Duration);
 pub(in crate::store) struct Runs {
     by_prefix: DashMap<String, Vec<Arc<Run>>>,
     turns: [Mutex<()>; 64],
+    /// The room that is reserved for bytes fetched before their turn.
+    pub(super) bytes_ahead: AtomicU64,
 }
 
 impl Default for Runs {
     fn default() -> Self {
-        Self { by_prefix: DashMap::new(), turns: [const { Mutex::const_new(()) }; _] }
+        Self { by_prefix: DashMap::new(), turns: [const { Mutex::const_new(()) }; _], bytes_ahead: AtomicU64::new(0) }
     }
 }
 
@@ -102,6 +105,10 @@ impl Parts {
             Arc::new(Run { parts: self.clone(), progress: watch::Sender::new(progress), wanted: Default::default() });
         runs.push(run.clone());
         (RunReader::of(&run, true), RunPermit(run))
+    }
+
+    pub fn runs_under_way(&self) -> usize {
+        self.store().runs.by_prefix.get(&self.prefix).map_or(0, |runs| runs.len())
     }
 
     pub(super) fn is_being_fetched(&self, position: u64) -> bool {

@@ -20,7 +20,7 @@ use hyper::body::{Body, Frame, SizeHint};
 
 use self::buffers::Buffers;
 use self::fallback::Fallback;
-pub(crate) use self::resumption::Interruption;
+pub(crate) use self::resumption::{Ahead, Interruption, ReadAhead};
 use self::resumption::{Rest, Resumption};
 use super::connection::protocols::{Connection, Received};
 use super::exchange::upload::Progress;

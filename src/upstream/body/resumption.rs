@@ -1,6 +1,7 @@
 //! Carries a body of known length on from further answers, when the one that brings it breaks off or stalls.
 //!
 //! A stall does not end the first answer: the rest is asked for beside it, and whichever sends first is kept.
+//! A [`ReadAhead`] may also have asked for later bytes already, and its answers then take over in their turn.
 
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -28,6 +29,24 @@ pub(crate) enum Interruption {
     Break,
 }
 
+/// Fetches later bytes of a body while the earlier ones are read.
+pub(crate) trait ReadAhead: Send {
+    /// Called before each read. `None` if the next of the `remaining` bytes are the current answer's to bring.
+    fn poll(&mut self, remaining: u64, cx: &mut Context<'_>) -> Option<Ahead>;
+
+    /// The reader has to wait for the origin.
+    fn note_wait(&mut self);
+
+    /// The current answer is a new one, for all that remains.
+    fn note_resumption(&mut self);
+}
+
+pub(crate) enum Ahead {
+    Bytes(Bytes),
+    /// It takes the place of the current answer.
+    Answer(Box<OriginBody>),
+}
+
 type Ask = Box<dyn Fn(u64, Interruption) -> Rest + Send + Sync>;
 
 pub(super) struct Resumption {
@@ -41,18 +60,51 @@ pub(super) struct Resumption {
     is_broken: bool,
     stall: PollTimeout,
     stall_limit: Duration,
+    read_ahead: Mutex<Option<Box<dyn ReadAhead>>>,
+}
+
+impl OriginBody {
+    /// Does nothing unless the body is resumable.
+    pub fn set_read_ahead(&mut self, read_ahead: Box<dyn ReadAhead>) {
+        if let Some(resumption) = &mut self.resumption {
+            *resumption.read_ahead.get_mut() = Some(read_ahead);
+        }
+    }
 }
 
 impl Resumption {
     pub fn new(remaining: u64, ask: Ask) -> Self {
         let (stall, stall_limit) = (PollTimeout::new(FIRST_STALL), FIRST_STALL);
-        Self { remaining, ask, asking: None.into(), refusal: None, is_broken: false, stall, stall_limit }
+        let (asking, read_ahead) = (None.into(), None.into());
+        Self { remaining, ask, asking, refusal: None, is_broken: false, stall, stall_limit, read_ahead }
     }
 
     pub fn poll(&mut self, body: &mut OriginBody, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
         if self.remaining == 0 {
             return Poll::Ready(None);
         }
+        while let Some(ahead) = self.read_ahead.get_mut().as_mut().and_then(|it| it.poll(self.remaining, cx)) {
+            match ahead {
+                Ahead::Bytes(data) => return self.pass(data),
+                Ahead::Answer(mut next) => {
+                    // Its time so far was spent beside that of the current one.
+                    (next.took, next.waiting_since) = (body.took, None);
+                    (*body, *self.asking.get_mut(), self.refusal, self.is_broken) = (*next, None, None, false);
+                }
+            }
+        }
+        let polled = self.poll_answers(body, cx);
+        if polled.is_pending() {
+            self.read_ahead.get_mut().iter_mut().for_each(|it| it.note_wait());
+        }
+        polled
+    }
+
+    fn poll_answers(
+        &mut self,
+        body: &mut OriginBody,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
         while !self.is_broken
             && let Poll::Ready(frame) = body.poll_source(cx)
         {
@@ -76,6 +128,7 @@ impl Resumption {
                 Ok((data, mut rest)) => {
                     (rest.took, self.is_broken) = (rest.took + body.took, false);
                     *body = rest;
+                    self.read_ahead.get_mut().iter_mut().for_each(|it| it.note_resumption());
                     return self.pass(data);
                 }
                 Err(failure) => match failure.cause {

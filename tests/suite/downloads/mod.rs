@@ -8,5 +8,6 @@ mod host;
 mod mirrors;
 mod mixture;
 mod offline;
+mod parallel;
 mod parts;
 mod resuming;
