@@ -9,6 +9,8 @@ mod kit;
 
 mod capacity;
 mod disk;
+#[cfg(target_os = "linux")]
+mod distance;
 mod load;
 mod logs;
 mod memory;
@@ -33,6 +35,8 @@ const SECTIONS: &[(&str, fn())] = &[
     ("disk", disk::measure),
     ("parts", parts::measure),
     ("purge", disk::measure_purges),
+    #[cfg(target_os = "linux")]
+    ("distance", distance::measure),
 ];
 
 fn main() {

@@ -12,6 +12,8 @@
 mod binary;
 mod certificates;
 mod client;
+#[cfg(target_os = "linux")]
+pub mod distance;
 mod origin;
 mod proxy;
 mod wire;

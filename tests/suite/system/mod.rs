@@ -7,6 +7,8 @@ mod browser;
 mod clients;
 mod cluster;
 mod daemon;
+#[cfg(target_os = "linux")]
+mod distance;
 mod docker;
 mod docker_cluster;
 mod full_disk;
