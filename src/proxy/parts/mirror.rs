@@ -20,6 +20,9 @@ use crate::store::Chunk;
 use crate::support::failure::Failure;
 use crate::upstream::{Answer, Outbound};
 
+/// Fewer bytes than this may be the same in a file that has been replaced, which would then go out under the old tag.
+const TELLING: u64 = 4 << 10;
+
 /// Where the bytes of one span come from, and a digest of those that have.
 pub(super) struct Source {
     download: Download,
@@ -77,7 +80,7 @@ impl Source {
         let has_same_date = stored.get(LAST_MODIFIED).is_some_and(|date| head.headers.get(LAST_MODIFIED) == Some(date));
         span_of(head.status, &head.headers, answer.length()).is_some_and(|(_, its_length)| its_length == length)
             && stored.get(CONTENT_ENCODING) == head.headers.get(CONTENT_ENCODING)
-            && (self.span == (0..length) || has_same_date)
+            && (has_same_date || (self.span == (0..length) && self.position >= TELLING))
     }
 
     async fn turn_to(&mut self, mut answer: Box<Answer>) -> Result<Chunk, Failure> {
