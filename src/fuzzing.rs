@@ -67,7 +67,7 @@ pub fn route_rules(data: &[u8]) {
         let _ = (identity::is_analytics(name), identity::is_named_like_a_login(name));
     }
     edits::has_parameter(&route.expire_if, &url, rest);
-    edits::is_success(&url, StatusCode::FOUND, &response);
+    edits::is_refusal(&url, StatusCode::FOUND, &response);
     let _ = (Media::of(&response), media::is_compressible(&response), tags::hashes(&response));
     identity::names_of_cookies_set(&response).count();
     if let Some(location) = response.get("location").and_then(|location| location.to_str().ok()) {

@@ -43,6 +43,10 @@ const KEYS: &[(&str, Setter)] = &[
         route.expire_on_write.0.clear();
         key.cookies(&mut route.expire_on_write)
     }),
+    ("expire_unless_set", |route, key| {
+        route.expire_unless_set.0.clear();
+        key.cookies(&mut route.expire_unless_set)
+    }),
     ("expire_if", |route, key| key.value().map(|parameters| route.expire_if = parameters)),
     ("expire_on_get", |route, key| key.value().map(|parameters| route.expire_on_get = parameters)),
     ("refetch_pages", |route, key| key.value().map(|refetch| route.refetches_pages = refetch)),
@@ -209,7 +213,9 @@ fn check(document: Document<'_>, table: &DeTable<'_>, lists: &Lists) -> Result<(
             "balance" | "health_check" if route.origins.is_empty() => "origin",
             "health_interval" if route.health_check.is_none() => "health_check",
             "signature_terms" if route.downloads.signature.is_empty() => "signature",
-            "expire_if" | "expire_on_get" if route.expire_on_write.is_empty() => "expire_on_write",
+            "expire_if" | "expire_on_get" | "expire_unless_set" if route.expire_on_write.is_empty() => {
+                "expire_on_write"
+            }
             "expire_on_get" if !route.bypass && route.cookies.bypass.is_empty() => "bypass or bypass_cookies",
             "overrule_if" if !entries.iter().any(|other| other.key == "overrule") => "overrule",
             _ => continue,

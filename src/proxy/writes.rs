@@ -13,8 +13,8 @@ use super::request::Ask;
 use super::services::{Services, purge_everywhere};
 use crate::routes::Routes;
 use crate::routes::edits::{self, Expiry};
+use crate::semantics::location;
 use crate::semantics::target::Url;
-use crate::semantics::{Outage, location};
 use crate::store::{Purge, Target};
 use crate::support::failure::{Cause, Failure};
 use crate::support::outlasting::Outlasting;
@@ -98,10 +98,9 @@ impl Writes {
                 if unknown.0.take().is_some() && (status.is_success() || status.is_redirection()) {
                     self.invalidate_named(&ask.url, headers);
                 }
-                // A gateway may have given up on an application that went on.
-                edits::is_success(&ask.url, status, headers)
-                    || (status.is_success() && edit != Some(PossibleEdit::Write))
-                    || Outage::of_status(status).is_some()
+                edit.is_some()
+                    && !edits::is_refusal(&ask.url, status, headers)
+                    && !ask.route(&self.routes).expire_unless_set.is_any_set_by(headers)
             }
             Err(failure) => {
                 let was_sent =

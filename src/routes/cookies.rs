@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderName};
 
 use super::Route;
 use crate::semantics::caching::vary::ROUTE_KEY;
-use crate::semantics::fields::identity::{cookie_name, cookies, is_token_field};
+use crate::semantics::fields::identity::{cookie_name, cookies, is_token_field, names_of_cookies_set};
 use crate::semantics::fields::{joined, value};
 use crate::support::wildcard;
 
@@ -22,6 +22,10 @@ impl CookieNames {
 
     pub fn is_any_in(&self, request: &HeaderMap) -> bool {
         !self.is_empty() && cookies(request).any(|cookie| self.has(cookie))
+    }
+
+    pub fn is_any_set_by(&self, response: &HeaderMap) -> bool {
+        names_of_cookies_set(response).any(|name| self.has(name))
     }
 
     fn has(&self, cookie: &[u8]) -> bool {

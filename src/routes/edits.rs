@@ -1,16 +1,16 @@
 //! Which writes expire a site's pages, and how often.
 //!
-//! Anyone can send a cookie of the right name. So only the origin's answer shows that something was changed, and the
-//! rate of expiries is bounded.
+//! Applications report a change in many ways, so a write counts unless it was refused. Anyone can send a cookie of the
+//! right name, so the rate of expiries is bounded.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use http::header::{CONTENT_TYPE, LOCATION};
+use http::header::LOCATION;
 use http::{HeaderMap, StatusCode};
 use percent_encoding::percent_decode;
 
-use crate::semantics::fields::{lower_case, split_at};
+use crate::semantics::fields::lower_case;
 use crate::semantics::target::Url;
 use crate::support::wildcard;
 
@@ -18,25 +18,27 @@ use crate::support::wildcard;
 const BURST: u32 = 20;
 const INTERVAL: Duration = Duration::from_secs(10);
 const MOST_SITES_DUE: usize = 64;
+const LOGIN_WORDS: [&str; 6] = ["login", "signin", "sign-in", "sign_in", "/auth/", "sso"];
 
 /// The tag of all of a site's pages. No origin's tag has a space.
 pub(crate) fn pages_tag(url: &Url) -> String {
     format!("pages of {}", url.authority())
 }
 
-/// Whether this answer to a write to `url` says that it was made.
-pub(crate) fn is_success(url: &Url, status: StatusCode, response: &HeaderMap) -> bool {
-    let field = |name| response.get(name).map_or(&[][..], |field| field.as_bytes());
+/// Whether this answer to a write to `url` says that it was not made.
+pub(crate) fn is_refusal(url: &Url, status: StatusCode, response: &HeaderMap) -> bool {
     match status.as_u16() {
-        // That is a form shown again with its errors, or a page that took no notice of the method.
-        200 => *lower_case(split_at(field(CONTENT_TYPE), b';').0) != *b"text/html",
-        201..300 => true,
-        // A detour to log in names the way back.
+        // A detour to log in names the way back, but so do some pages that follow a save.
         302 | 303 => {
-            let query = percent_decode(split_at(field(LOCATION), b'?').1.unwrap_or_default()).decode_utf8_lossy();
-            !query.contains(&*percent_decode(url.path().as_bytes()).decode_utf8_lossy())
+            let location = lower_case(response.get(LOCATION).map_or(&[][..], |field| field.as_bytes()));
+            let location = percent_decode(&location).decode_utf8_lossy();
+            let way_back = percent_decode(url.path().as_bytes()).decode_utf8_lossy().to_ascii_lowercase();
+            location.split_once('?').is_some_and(|(place, query)| {
+                query.to_ascii_lowercase().contains(&way_back) && LOGIN_WORDS.iter().any(|word| place.contains(word))
+            })
         }
-        _ => false,
+        // Even a crash or a gateway's timeout may come after the change.
+        status => matches!(status, 300..=499 | 501),
     }
 }
 
@@ -97,18 +99,18 @@ mod tests {
     use crate::support::testing::fields;
 
     #[test]
-    fn a_form_shown_again_or_a_detour_to_log_in_is_no_success() {
+    fn only_a_client_error_a_move_or_a_detour_to_log_in_is_a_refusal() {
         let url = Url::parse("http://a.test/admin/post.php?id=1").unwrap();
         for (status, response, expected) in [
-            (200, "content-type: application/json", true),
-            (204, "", true),
-            (302, "location: /admin/post.php?id=1&saved=1", true),
-            (200, "content-type: Text/HTML; charset=utf-8", false),
-            (302, "location: /login?back=http%3A%2F%2Fa.test%2Fadmin%2Fpost.php", false),
-            (301, "location: /admin/post.php/", false),
-            (403, "", false),
+            (200, "content-type: text/html", false),
+            (302, "location: /admin/post.php?id=1&saved=1", false),
+            (302, "location: /admin/term.php?referer=%2Fadmin%2Fpost.php", false),
+            (500, "", false),
+            (302, "location: /Login?back=http%3A%2F%2Fa.test%2Fadmin%2Fpost.php", true),
+            (301, "location: /admin/post.php/", true),
+            (403, "", true),
         ] {
-            assert_eq!(is_success(&url, status.try_into().unwrap(), &fields(response)), expected, "{response}");
+            assert_eq!(is_refusal(&url, status.try_into().unwrap(), &fields(response)), expected, "{response}");
         }
     }
 

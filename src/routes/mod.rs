@@ -68,6 +68,8 @@ pub(crate) struct Route {
     pub key_headers: Vec<HeaderName>,
     /// The cookies of those whose writes expire the site's pages.
     pub expire_on_write: CookieNames,
+    /// A write whose answer sets one of these has changed only its own visitor's session.
+    pub expire_unless_set: CookieNames,
     /// If there are any, a write counts only with one of these parameters.
     pub expire_if: Vec<String>,
     /// The parameters that make a GET a write.

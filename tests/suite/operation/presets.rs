@@ -69,13 +69,14 @@ fn the_operators_rules_lie_over_the_presets_and_its_logins_stay() {
 }
 
 #[test]
-fn only_an_editors_successful_write_expires_the_pages_and_files_stay() {
+fn an_editors_write_expires_the_pages_unless_it_is_refused_and_files_stay() {
     let (_origin, proxy) = site("preset = 'wordpress'");
     let (saved, json, html) =
         ("302 location: /x?saved=1", "200 content-type: application/json", "200 content-type: text/html");
     let in_parts = "--b\r\nContent-Disposition: form-data; name=\"action\"\r\n\r\ncustomize_save\r\n--b--";
     for (target, who, form, answer, expires) in [
         ("/wp-admin/post.php", EDITOR, "", saved, true),
+        ("/wp-admin/nav-menus.php", EDITOR, "", html, true),
         ("/wp-json/wp/v2/posts/1", EDITOR, "", json, true),
         ("/index.php?rest_route=%2Fwp%2Fv2%2Fposts", EDITOR, "", json, true),
         ("/wp-admin/admin-ajax.php", EDITOR, "id=1&action=inline-save", html, true),
@@ -96,6 +97,17 @@ fn only_an_editors_successful_write_expires_the_pages_and_files_stay() {
         client.answer();
         let hits = kept.map(|(path, host)| proxy.get_with(path, host).is_hit());
         assert_eq!(hits, [!expires, true, true], "{target} {form} {answer}");
+    }
+}
+
+#[test]
+fn a_write_that_changes_only_a_guests_session_expires_nothing() {
+    let (_origin, proxy) = site("preset = 'django'");
+    let (basket, saved) = ("302 set-cookie: sessionid=a", "302 location: /");
+    for (target, answer, expires) in [("/basket/", basket, false), ("/edit/", saved, true), ("/admin/", basket, true)] {
+        proxy.get("/page");
+        proxy.send(&format!("POST {target}"), &format!("cookie: sessionid=a\nx-answer: {answer}")).answer();
+        assert_eq!(proxy.get("/page").is_hit(), !expires, "{target}");
     }
 }
 

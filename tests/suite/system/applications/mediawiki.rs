@@ -81,3 +81,24 @@ fn mediawiki_is_cached_for_visitors_and_shows_each_edit() {
     editor.submit(&editor.get("/index.php?title=Special:UserLogout"), "form.mw-htmlform", &[]).has("now logged out");
     editor.get(HOME).lacks(LOGGED_IN);
 }
+
+#[test]
+#[ignore = "second tier: needs MediaWiki and PHP"]
+fn a_crawl_of_mediawiki_sees_the_same_pages_as_without_the_preset_while_an_editor_works() {
+    let folder = TempDir::new().unwrap();
+    let site = install(&folder);
+    let [editor, member] = [site.visitor(), site.visitor()];
+    [&editor, &member].into_iter().for_each(|visitor| drop(log_in(visitor, PASSWORD)));
+    edit(&editor, "Libel", "Something untrue");
+    let titles = ["Libel", "Special:MyTalk", "Special:MyPage", "Special:MyContributions", "Special:AllPages"];
+    let special = titles.map(|title| format!("/index.php?title={title}"));
+    // These differ each time, or give a guest a session.
+    let avoided = ["Random", "UserLogin", "CreateAccount", "action=edit", "action=info"];
+    let crawl = crawl::Crawl::new(&site, member, HOME, &special.each_ref().map(String::as_str), &avoided);
+    crawl.compare_all();
+
+    let deletion = editor.get("/index.php?title=Libel&action=delete");
+    editor.submit(&deletion, "#deleteconfirm", &[("wpDeleteReasonList", "other")]).has("has been deleted");
+    edit(&editor, "Main_Page", "Rewritten");
+    crawl.compare_all();
+}

@@ -1,5 +1,6 @@
 //! Debian's own WordPress, MediaWiki and Django, each behind its preset and nothing else.
 
+mod crawl;
 mod django;
 mod mediawiki;
 mod visitor;
@@ -23,12 +24,17 @@ fn php() -> Command {
 
 struct Site {
     proxy: Process,
+    origin: SocketAddr,
     _server: Daemon,
 }
 
 impl Site {
     fn new(preset: &str, server: Daemon, origin: SocketAddr) -> Self {
-        Self { proxy: Process::serve(&["--origin", &format!("http://{origin}"), "--preset", preset]), _server: server }
+        Self {
+            proxy: Process::serve(&["--origin", &format!("http://{origin}"), "--preset", preset]),
+            origin,
+            _server: server,
+        }
     }
 
     /// `php` has been given its document root.

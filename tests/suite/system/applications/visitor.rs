@@ -54,11 +54,16 @@ impl Visitor {
         self.post(&page.resolve(&action), &hidden.chain(typed.to_vec()).collect::<Vec<_>>())
     }
 
-    /// Every host leads to the proxy, so no link or redirect can leave the machine.
     #[track_caller]
     pub fn ask(&self, target: &str, more: &[&str]) -> Page {
+        self.ask_at(self.proxy, target, more)
+    }
+
+    /// Every host leads to `server`, so no link or redirect can leave the machine.
+    #[track_caller]
+    pub fn ask_at(&self, server: SocketAddr, target: &str, more: &[&str]) -> Page {
         let url = if target.starts_with('/') { format!("{SITE}{target}") } else { target.into() };
-        let (jar, route) = (self.jar.path().to_str().unwrap(), format!("::{}", self.proxy));
+        let (jar, route) = (self.jar.path().to_str().unwrap(), format!("::{server}"));
         let report = "\n%{response_code} %{url_effective} %header{cache-status}";
         let way = ["--connect-to", &route, "--interface", self.address, "--location", "--compressed", "--globoff"];
         let mut curl = Command::new("curl");
@@ -92,6 +97,21 @@ impl Page {
     #[track_caller]
     pub fn link(&self, selector: &str) -> String {
         self.resolve(self.attributes(selector, "href").first().unwrap_or_else(|| panic!("no {selector} in {self}")))
+    }
+
+    pub fn links(&self) -> impl Iterator<Item = String> {
+        self.attributes("a[href]", "href").into_iter().map(|link| self.resolve(&link))
+    }
+
+    /// What a reader sees of it.
+    pub fn words(&self) -> String {
+        let hidden = element!("script, style", |element| {
+            element.remove();
+            Ok(())
+        });
+        let markup = rewrite_str(&self.text, RewriteStrSettings::new().append_element_content_handler(hidden)).unwrap();
+        let texts = markup.split('<').filter_map(|piece| Some(piece.rsplit_once('>')?.1));
+        texts.flat_map(str::split_whitespace).collect::<Vec<_>>().join(" ")
     }
 
     fn resolve(&self, reference: &str) -> String {

@@ -119,3 +119,26 @@ fn wordpress_is_cached_for_visitors_and_shows_each_edit() {
     editor.get(&editor.get("/").link("#wp-admin-bar-logout a")).has("You are now logged out");
     assert!(editor.get("/").lacks(TOOLBAR).is_hit());
 }
+
+#[test]
+#[ignore = "second tier: needs root, WordPress, PHP and MariaDB"]
+fn a_crawl_of_wordpress_sees_the_same_pages_as_without_the_preset_while_an_editor_works() {
+    let folder = TempDir::new().unwrap();
+    let (_database, site) = (start_database(&folder), install(&folder));
+    let [editor, member] = [site.visitor(), site.visitor()];
+    [&editor, &member].into_iter().for_each(|visitor| drop(log_in(visitor, PASSWORD)));
+    let special = ["/?s=hello", "/?p=999", "/?author=1", "/?cat=1", "/?page_id=2", "/?feed=rss2", "/?p=1&replytocom=1"];
+    let crawl = crawl::Crawl::new(&site, member, "/", &special, &["wp-login", "wp-admin"]);
+    crawl.compare_all();
+
+    let category = editor.get(&editor.get("/wp-admin/edit-tags.php?taxonomy=category").link("a[href*='term.php']"));
+    editor.submit(&category, "#edittag", &[("name", "Renamed")]);
+    site.visitor().get("/").has("Renamed");
+    crawl.compare_all();
+
+    let menu = editor.get("/wp-admin/nav-menus.php?action=edit&menu=0");
+    let menu = editor.submit(&menu, "#update-nav-menu", &[("menu-name", "Top")]);
+    editor.submit(&menu, "#update-nav-menu", &[("menu-name", "Top"), ("auto-add-pages", "1")]);
+    editor.get(&editor.get("/wp-admin/edit.php").link("#post-1 .trash a")).has("moved to the Trash");
+    crawl.compare_all();
+}
