@@ -214,6 +214,18 @@ fn a_page_that_only_one_of_many_visitors_has_had_is_not_advised() {
 }
 
 #[test]
+fn one_edit_to_every_page_keeps_none_out_of_the_preset() {
+    let mut traffic = Traffic::with_preset();
+    for body in [1, 2] {
+        traffic.answer(body as u8..body as u8 + 1, "/rare", (200, "x-app: 1"), body);
+        traffic.answer(0..2, "/own", (200, "x-app: 1"), 10 * body);
+        ["/a", "/b", "/c"].into_iter().for_each(|page| traffic.crowd(page, "", body));
+        traffic.answer(2..4, "/own", (200, "x-app: 1"), 10 * body + 1);
+    }
+    assert_eq!(traffic.advised("path"), ["=/own"]);
+}
+
+#[test]
 fn a_new_body_is_not_taken_for_an_edit_until_it_comes_again() {
     let mut traffic = Traffic::new();
     (0..2).for_each(|_| traffic.crowd("/", "", 0));

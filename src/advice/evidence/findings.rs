@@ -28,7 +28,11 @@ pub(in crate::advice) struct Findings {
     times: Option<(Duration, Duration)>,
     /// Whether guests have had it over HTTP, and over HTTPS.
     pub(super) is_served: [bool; 2],
+    pub(super) is_refused_to_some: bool,
+    /// Its bodies differ in a way that does not look like an edit.
     pub(super) is_by_visitor: bool,
+    /// When one edit could have made all of its changes.
+    pub(super) edit: Option<Edit>,
     /// Its latest body has come only once, so it may be one visitor's and no edit.
     pub(super) is_unconfirmed: bool,
     pub(super) has_members_body: bool,
@@ -36,7 +40,39 @@ pub(in crate::advice) struct Findings {
     pub(super) has_secret_body: bool,
 }
 
+/// A span of time, which is empty if no one edit will do.
+#[derive(Clone, Copy)]
+pub(super) struct Edit {
+    after: Duration,
+    before: Duration,
+    /// Several visitors had the body before it, and several the one after.
+    pub is_attested: bool,
+}
+
+impl Edit {
+    fn between(one: &Body, other: &Body) -> Self {
+        let (old, new) = if one.turns.0 < other.turns.0 { (one, other) } else { (other, one) };
+        let after = if old.turns.1 < new.turns.0 { old.times.1 } else { Duration::MAX };
+        Self { after, before: new.times.0, is_attested: old.visitor.is_none() && new.visitor.is_none() }
+    }
+
+    fn and(self, other: Option<Self>) -> Self {
+        let Self { after, before, is_attested } = other.unwrap_or(self);
+        let is_attested = is_attested || self.is_attested;
+        Self { after: after.max(self.after), before: before.min(self.before), is_attested }
+    }
+
+    pub fn may_be(self, other: Self) -> bool {
+        self.after.max(other.after) <= self.before.min(other.before)
+    }
+}
+
 impl Findings {
+    /// For a page that changed only when the whole site did, which says nothing about the page.
+    pub(super) fn overlook_changes(&mut self) {
+        (self.changes, self.is_by_visitor, self.is_unconfirmed) = (0, false, false);
+    }
+
     /// `turn` is the page's count of comparisons.
     pub(super) fn reckon(&mut self, body: &Body, others: &[Body], effects: &mut Effects, turn: u32) {
         let mut has_changed = false;
@@ -45,11 +81,12 @@ impl Findings {
             let is_explained = effects.blame(&differences);
             if body.is_ok != other.is_ok {
                 let (page, refusal) = if body.is_ok { (body, other) } else { (other, body) };
-                self.is_by_visitor |= is_refused_to_some(page, refusal);
+                self.is_refused_to_some |= is_refused_to_some(page, refusal);
             } else if !is_explained && !body.has_login() && !other.has_login() {
                 // A member's page may have a new token each time, which says nothing of a guest's.
                 self.is_by_visitor |= is_no_edit(body, other);
                 self.is_unconfirmed |= body.turns.0 == turn || other.turns.0 == turn;
+                self.edit = Some(Edit::between(body, other).and(self.edit));
                 self.watch(body);
                 self.watch(other);
                 has_changed = true;

@@ -38,7 +38,9 @@ impl Fitness {
 
 impl Page {
     fn is_by_visitor(&self) -> bool {
-        self.findings.is_by_visitor || self.refusals.is_selective(self.findings.is_served)
+        self.findings.is_by_visitor
+            || self.findings.is_refused_to_some
+            || self.refusals.is_selective(self.findings.is_served)
     }
 
     /// Whether a lifetime might show one visitor another's answer, and not only an old one.

@@ -200,6 +200,7 @@ impl Evidence {
         let is_recent = |page: &&Page| now.saturating_sub(page.first_seen) < PAGE_MEMORY;
         let mut pages: Vec<_> =
             self.sets.iter().flatten().filter(is_recent).map(|page| page.clone().settled()).collect();
+        overlook_site_wide_edits(&mut pages);
         let is_public = pages.iter().any(|page| page.findings.visitors >= MANY_VISITORS);
         let least_senders = self.least_senders().unwrap_or(0);
         for page in &mut pages {
@@ -209,5 +210,17 @@ impl Evidence {
         let order = |a: &Page, b: &Page| b.requests.cmp(&a.requests).then_with(|| a.path.cmp(&b.path));
         pages.sort_by(|a, b| b.waiting().total_cmp(&a.waiting()).then_with(|| order(a, b)));
         pages
+    }
+}
+
+/// An edit to a menu changes every page at one moment. A page with few visitors would then seem to differ between them.
+fn overlook_site_wide_edits(pages: &mut [Page]) {
+    let attested = |page: &Page| Some((page.host.clone(), page.findings.edit.filter(|edit| edit.is_attested)?));
+    let edits: Vec<_> = pages.iter().filter_map(attested).collect();
+    for page in pages.iter_mut().filter(|page| matches!(page.fitness(), Fitness::ByVisitor | Fitness::TooOften)) {
+        let Some(own) = page.findings.edit else { continue };
+        if edits.iter().filter(|(host, edit)| *host == page.host && own.may_be(*edit)).nth(1).is_some() {
+            page.findings.overlook_changes();
+        }
     }
 }
