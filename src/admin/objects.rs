@@ -52,10 +52,19 @@ pub(super) async fn inspect(admin: &Admin, mut query: Parameters) -> Result<Valu
         .and_then(Url::parse)
         .ok_or_else(|| bad_request("give url, an http or https URL"))?;
     query.finish()?;
-    let (store, url) = (admin.store.clone(), admin.control.settings().route_table().key_for(url));
+    let routes = admin.control.settings().route_table();
+    let (is_bypassed, url) = (routes.all()[routes.find(&url).rules].bypass, routes.key_for(url));
+    let (store, not_stored) = (admin.store.clone(), admin.store.why_not_stored(url.as_str()));
     let copies = off_the_runtime(move || store.inspect(url.as_str())).await?;
     if copies.is_empty() {
-        return Err(Refused(StatusCode::NOT_FOUND, "nothing is stored for that URL".into()));
+        let why = match not_stored {
+            _ if is_bypassed => "its route says bypass".into(),
+            Some(reason) => format!("its last answer could not be stored (detail={})", reason.label()),
+            None => {
+                "it has not been asked for lately in a way that can be stored, or has been purged or evicted".into()
+            }
+        };
+        return Err(Refused(StatusCode::NOT_FOUND, format!("nothing is stored for that URL: {why}")));
     }
     let in_full = |listing: &Listing| {
         let (mut copy, headers) = (summary(admin, listing), listing.description.headers());

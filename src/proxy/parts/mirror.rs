@@ -10,11 +10,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt};
-use http::header::{CONTENT_ENCODING, IF_RANGE, LAST_MODIFIED};
+use http::header::{CONTENT_ENCODING, IF_RANGE};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::cursor::Cursor;
 use super::download::{Download, Refusal, chunks_of};
+use crate::semantics::caching::validators::modified;
 use crate::semantics::caching::version::span_of;
 use crate::store::Chunk;
 use crate::support::failure::Failure;
@@ -77,7 +78,7 @@ impl Source {
     fn may_be_mirror(&self, answer: &Answer) -> bool {
         let (parts, head) = (&self.download.parts, &answer.head);
         let (stored, length) = (parts.description.headers(), parts.version.length);
-        let has_same_date = stored.get(LAST_MODIFIED).is_some_and(|date| head.headers.get(LAST_MODIFIED) == Some(date));
+        let has_same_date = modified(&stored).is_some_and(|date| modified(&head.headers) == Some(date));
         span_of(head.status, &head.headers, answer.length()).is_some_and(|(_, its_length)| its_length == length)
             && stored.get(CONTENT_ENCODING) == head.headers.get(CONTENT_ENCODING)
             && (has_same_date || (self.span == (0..length) && self.position >= TELLING))

@@ -32,6 +32,7 @@ struct Selectors {
     soft_tags: BTreeSet<String>,
     everything: bool,
     is_soft: bool,
+    needs_tags: bool,
     places: Places,
     unknown: Option<HeaderName>,
 }
@@ -53,14 +54,14 @@ pub(super) fn read(
             selectors.add(method, name, role, &value).map_err(|why| not_understood(name, why))?;
         }
     }
-    let Selectors { hard_tags, soft_tags, everything, is_soft, places, unknown } = selectors;
+    let Selectors { hard_tags, soft_tags, everything, is_soft, needs_tags, places, unknown } = selectors;
     let unknown = unknown.map(|name| not_understood(&name, IF_HARMLESS));
     let mut order = Order { soft: soft_tags.into_iter().map(Target::Tag).collect(), ..Order::default() };
     if everything {
         order.hard = vec![Target::All];
     } else if !hard_tags.is_empty() || !order.soft.is_empty() {
         order.hard = hard_tags.into_iter().map(Target::Tag).collect();
-    } else if matches!(method.as_str(), "PURGEKEYS" | "PURGETAGS") {
+    } else if needs_tags || matches!(method.as_str(), "PURGEKEYS" | "PURGETAGS") {
         return Err(unknown.unwrap_or_else(|| format!("{method} needs a field that lists tags")));
     } else if places.paths.is_empty() && url.path_and_query() == "/" && (unknown.is_some() || method == "BAN") {
         // That is where purges are sent whose meaning is all in their fields.
@@ -103,7 +104,8 @@ impl Selectors {
             Role::PathSyntax => match &*value.to_ascii_lowercase() {
                 "default" | "exact" | "" => {}
                 "regex" => self.places.is_regex = true,
-                _ => return Err("X-Purge-Method can be default, exact or regex"),
+                "tags" => self.needs_tags = true,
+                _ => return Err("X-Purge-Method can be default, exact, regex or tags"),
             },
             Role::Ordinary => {}
             Role::UnknownSelector => return Err(IF_HARMLESS),

@@ -6,6 +6,7 @@ use http::header::{
 };
 use http::{HeaderMap, StatusCode};
 
+use super::validators;
 use crate::semantics::fields::{date, has_member, members};
 
 /// Whether the client's copy is the one described by `response`, so that 304 is the answer.
@@ -18,7 +19,8 @@ pub fn is_not_modified(request: &HeaderMap, status: StatusCode, response: &Heade
         return members(request, IF_NONE_MATCH).any(|tag| tag == b"*" || Some(opaque(tag)) == current);
     }
     date::field(request, IF_MODIFIED_SINCE).is_some_and(|since| {
-        let modified = date::field(response, LAST_MODIFIED).or_else(|| date::field(response, DATE));
+        let is_dated = date::field(response, LAST_MODIFIED).is_some();
+        let modified = if is_dated { validators::modified(response) } else { date::field(response, DATE) };
         modified.is_some_and(|modified| modified <= since)
     })
 }
@@ -44,7 +46,7 @@ pub fn allows_range(request: &HeaderMap, response: &HeaderMap) -> bool {
     match date::parse(validator.as_bytes()) {
         // §8.8.2.2: a date is strong only if no second change could have shared its second.
         Some(asked) => {
-            date::field(response, LAST_MODIFIED) == Some(asked)
+            validators::modified(response) == Some(asked)
                 && date::field(response, DATE).is_some_and(|sent| sent > asked)
         }
         None => !validator.as_bytes().starts_with(b"W/") && response.get(ETAG) == Some(validator),
@@ -53,8 +55,9 @@ pub fn allows_range(request: &HeaderMap, response: &HeaderMap) -> bool {
 
 /// Replaces the client's conditions with ones about the stored response, or with none.
 pub fn ask_about(request: &mut HeaderMap, stored: Option<&HeaderMap>) {
-    for (condition, validator) in [(IF_NONE_MATCH, ETAG), (IF_MODIFIED_SINCE, LAST_MODIFIED)] {
-        match stored.and_then(|stored| stored.get(validator)) {
+    let telling = stored.map_or([None, None], validators::telling);
+    for (condition, validator) in [IF_NONE_MATCH, IF_MODIFIED_SINCE].into_iter().zip(telling) {
+        match validator {
             Some(value) => request.insert(condition, value.clone()),
             None => request.remove(condition),
         };
@@ -65,6 +68,12 @@ pub fn ask_about(request: &mut HeaderMap, stored: Option<&HeaderMap>) {
 pub fn trim_for_not_modified(response: &mut HeaderMap) {
     for name in [CONTENT_LENGTH, CONTENT_TYPE, CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_RANGE, TRAILER] {
         response.remove(name);
+    }
+    // The client's page may be of another fetch, with another nonce.
+    for policy in validators::POLICIES {
+        if validators::has_nonce(response, &policy) {
+            response.remove(policy);
+        }
     }
 }
 

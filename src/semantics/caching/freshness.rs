@@ -2,10 +2,11 @@
 
 use bytes::{Buf, BufMut};
 use http::HeaderMap;
-use http::header::{AGE, DATE, EXPIRES, LAST_MODIFIED};
+use http::header::{AGE, DATE, EXPIRES};
 
 use super::audience::Audience;
 use super::demands::Demands;
+use super::validators;
 use crate::semantics::fields::directives::Directives;
 use crate::semantics::fields::{cap_seconds, date, delta_seconds, members};
 use crate::support::clock::Timestamp;
@@ -213,7 +214,7 @@ pub(super) fn shared_lifetime(headers: &HeaderMap, directives: &Directives, timi
 
 /// RFC 9111 §4.2.2: a tenth of the time for which it has not changed.
 pub(super) fn heuristic_lifetime(headers: &HeaderMap, timing: Timing, limit: u32) -> u32 {
-    date::field(headers, LAST_MODIFIED)
+    validators::modified(headers)
         .map_or(0, |modified| cap_seconds(origin_date(headers, timing).millis_since(modified) as u64 / 10_000))
         .min(limit)
 }

@@ -12,5 +12,6 @@ pub(crate) mod redirected;
 mod rules;
 pub(crate) mod storable;
 pub(crate) mod update;
+pub(crate) mod validators;
 pub(crate) mod vary;
 pub(crate) mod version;

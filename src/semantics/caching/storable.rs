@@ -1,6 +1,6 @@
 //! Whether a shared cache may store a response, and what of it (RFC 9111 §3).
 
-use http::header::{AGE, CACHE_CONTROL, CONTENT_TYPE, ETAG, EXPIRES, LAST_MODIFIED, PRAGMA, SET_COOKIE, TRAILER, VARY};
+use http::header::{AGE, CACHE_CONTROL, CONTENT_TYPE, EXPIRES, PRAGMA, SET_COOKIE, TRAILER, VARY};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use super::audience::Audience;
@@ -8,6 +8,7 @@ use super::demands::Demands;
 use super::freshness::{Freshness, Timing, birth, explicit_lifetime, heuristic_lifetime, shared_lifetime};
 use super::not_stored::NotStored;
 pub use super::rules::{CookieRule, Lifetimes, Overrule, Rules};
+use super::validators;
 use super::vary::Variant;
 use crate::semantics::fields::directives::Directives;
 pub use crate::semantics::fields::directives::SURROGATE_CONTROL;
@@ -222,8 +223,7 @@ fn terms(
         kept_for_outages: false,
         lifetime_waived: false,
         checked: 0,
-        has_validator: status == StatusCode::OK
-            && (response.contains_key(ETAG) || response.contains_key(LAST_MODIFIED)),
+        has_validator: status == StatusCode::OK && validators::can_be_revalidated(response),
     };
     (freshness, audience)
 }
@@ -257,10 +257,10 @@ mod tests {
         lifetimes: Lifetimes::NONE,
     };
     const FORWARD: Rules = Rules { surrogate: false, ..REVERSE };
-    const TEN_HOURS_AGO: &str = "last-modified: Sat, 10 Jan 1970 14:00:00 GMT";
+    const TEN_HOURS_AGO: &str = "last-modified: Mon, 10 Jan 2000 14:00:00 GMT";
 
     fn lifetime(rules: &Rules, request: &str, status: u16, response: &str) -> Result<u32, NotStored> {
-        let (request, now) = (fields(request), Timestamp::from_seconds(10 * 86_400));
+        let (request, now) = (fields(request), Timestamp::from_seconds(947_548_800));
         let exchange = Exchange {
             request: &request,
             demands: &Demands::of(&request),
@@ -291,7 +291,7 @@ mod tests {
             ("cache-control: max-age=soon", Err(NotStored::NoLifetime)),
             ("cache-control: max-age=60\nage: 60", Err(NotStored::NoLifetime)),
             ("cache-control: max-age=60\nvary: accept, *", Err(NotStored::Vary)),
-            ("expires: Sun, 11 Jan 1970 00:01:00 GMT", Ok(60)),
+            ("expires: Tue, 11 Jan 2000 00:01:00 GMT", Ok(60)),
             ("expires: 0", Err(NotStored::NoLifetime)),
             ("content-type: text/html", Err(NotStored::NoLifetime)),
         ] {

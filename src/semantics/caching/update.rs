@@ -6,7 +6,8 @@ use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE
 use http::{HeaderMap, HeaderName};
 
 use super::conditional::opaque;
-use crate::semantics::fields::{date, lower_case, members, number};
+use super::validators;
+use crate::semantics::fields::{lower_case, members, number};
 
 /// Whether a 304 is about the stored response. We asked about no other, so it is unless it says otherwise.
 pub fn confirms(stored: &HeaderMap, not_modified: &HeaderMap) -> bool {
@@ -44,6 +45,8 @@ pub fn merge(stored: &mut HeaderMap, newer: &HeaderMap) -> bool {
             // The body was chosen by the fields named then, whatever is said of it now.
             VARY if varies_more => {}
             VARY => continue,
+            // The body has the old policy's nonce.
+            _ if validators::POLICIES.contains(name) && validators::has_nonce(stored, name) => continue,
             _ => drop(stored.remove(name)),
         }
         for value in newer.get_all(name) {
@@ -68,5 +71,5 @@ fn same_tag(a: &HeaderMap, b: &HeaderMap) -> Option<bool> {
 }
 
 fn same_date(a: &HeaderMap, b: &HeaderMap) -> Option<bool> {
-    Some(date::field(a, LAST_MODIFIED)? == date::field(b, LAST_MODIFIED)?)
+    Some(validators::modified(a)? == validators::modified(b)?)
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use http::header::{ACCEPT_RANGES, CONTENT_ENCODING, DATE, ETAG, IF_RANGE, LAST_MODIFIED, RANGE};
 use http::{HeaderMap, HeaderValue, StatusCode};
 
-use super::conditional;
+use super::{conditional, validators};
 use crate::semantics::fields::{date, has_member, joined, range, value};
 
 /// One exact sequence of bytes that a URL has stood for.
@@ -60,7 +60,7 @@ pub fn span_of(status: StatusCode, response: &HeaderMap, body_length: Option<u64
 pub fn strong_validator(response: &HeaderMap) -> Option<&HeaderValue> {
     match response.get(ETAG) {
         Some(tag) => (!tag.is_empty() && !tag.as_bytes().starts_with(b"W/")).then_some(tag),
-        None if date::field(response, DATE)? > date::field(response, LAST_MODIFIED)? => response.get(LAST_MODIFIED),
+        None if date::field(response, DATE)? > validators::modified(response)? => response.get(LAST_MODIFIED),
         None => None,
     }
 }

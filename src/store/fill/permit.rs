@@ -121,7 +121,7 @@ impl FillPermit {
     /// Hit-for-pass: has the next requests for this URL go to the origin without waiting for each other.
     pub fn mark_hit_for_pass(&self, not_stored: NotStored) {
         if not_stored.is_lasting() {
-            self.store.hit_for_pass.insert(self.mark, self.store.clock.uptime());
+            self.store.hit_for_pass.insert(self.mark, not_stored, self.store.clock.uptime());
         }
     }
 

@@ -16,7 +16,7 @@ use super::Store;
 use super::fill::pending::{FetchOutcome, PendingFetch};
 use super::fill::permit::FillPermit;
 use super::object::Object;
-use crate::semantics::Variant;
+use crate::semantics::{Demands, NotStored, Variant};
 
 /// How far a request that misses will rely on other requests' fetches.
 #[derive(Clone, Copy)]
@@ -138,6 +138,12 @@ impl Store {
     /// The present, in the order of fetches. Unlike a clock's reading, it never ties with that of a fetch.
     pub fn moment(&self) -> NonZeroU64 {
         NonZeroU64::new(self.pending_fetches.next_serial()).unwrap_or(NonZeroU64::MAX)
+    }
+
+    /// Why the last answer for `key` was not stored, for a guest or else for a visitor with cookies.
+    pub fn why_not_stored(&self, key: &str) -> Option<NotStored> {
+        let visitors = [Demands::default(), Demands { has_cookie: true, ..Demands::default() }];
+        visitors.iter().find_map(|demands| self.hit_for_pass.reason(self.hit_for_pass.mark(key, demands)))
     }
 
     pub fn has_on_disk(&self, key: &str) -> bool {

@@ -4,6 +4,7 @@ mod caching;
 mod capacity;
 mod collapsing;
 mod compression;
+mod deploys;
 mod origin_load;
 mod privacy;
 mod privacy_rule;
