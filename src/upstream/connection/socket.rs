@@ -50,12 +50,17 @@ impl Socket {
         Ok((Self { stream, is_check_asked, checking: None }, check))
     }
 
-    fn begin_check_if_asked(&mut self, cx: &mut Context<'_>) {
+    fn begin_check_if_asked(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
         if self.is_check_asked.load(Relaxed) {
             self.is_check_asked.store(false, Relaxed);
+            // The kernel would look at the limit only at its next retransmission, which may by now be far off.
+            if has_unacknowledged(&self.stream) {
+                return Err(io::ErrorKind::TimedOut.into());
+            }
             self.limit_unacknowledged(Some(ACKNOWLEDGED_WITHIN));
             let _ = self.checking.insert(Box::pin(sleep(LONGEST_CHECK))).as_mut().poll(cx);
         }
+        Ok(())
     }
 
     /// Where this cannot be set, keepalives and `origin_timeout` remain.
@@ -64,6 +69,20 @@ impl Socket {
         #[cfg(target_os = "linux")]
         let _ = SockRef::from(&self.stream).set_tcp_user_timeout(limit);
     }
+}
+
+/// Whether something is still unacknowledged that was written before a silence, as HTTP/2's own frames may be.
+#[cfg(target_os = "linux")]
+#[expect(unsafe_code)]
+fn has_unacknowledged(stream: &TcpStream) -> bool {
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: the descriptor is open while it is borrowed, and this request writes one int to the place given.
+    unsafe { libc::ioctl(std::os::fd::AsRawFd::as_raw_fd(stream), libc::TIOCOUTQ, &raw mut bytes) == 0 && bytes > 0 }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn has_unacknowledged(_: &TcpStream) -> bool {
+    false
 }
 
 impl AsyncRead for Socket {
@@ -78,7 +97,7 @@ impl AsyncRead for Socket {
 
 impl AsyncWrite for Socket {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
-        self.begin_check_if_asked(cx);
+        self.begin_check_if_asked(cx)?;
         Pin::new(&mut self.stream).poll_write(cx, buf)
     }
 
@@ -87,7 +106,7 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.begin_check_if_asked(cx);
+        self.begin_check_if_asked(cx)?;
         Pin::new(&mut self.stream).poll_write_vectored(cx, bufs)
     }
 
@@ -101,5 +120,25 @@ impl AsyncWrite for Socket {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use tokio::io::AsyncWriteExt;
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_check_fails_at_once_if_earlier_bytes_are_still_unacknowledged() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let (mut socket, check) =
+            Socket::new(TcpStream::connect(listener.local_addr().unwrap()).await.unwrap()).unwrap();
+        check.ask();
+        socket.write_all(b"alive").await.unwrap();
+        while socket.stream.try_write(&[0; 1 << 16]).is_ok() {}
+        check.ask();
+        assert_eq!(socket.write(b"a").await.unwrap_err().kind(), io::ErrorKind::TimedOut);
     }
 }
