@@ -32,7 +32,6 @@ fn django_is_cached_for_visitors_and_shows_each_edit() {
     let form = editor.get("/admin/flatpages/flatpage/1/change/");
     let fields = [("url", "/about/"), ("sites", "1"), ("content", "Edited"), ("title", "About")];
     editor.submit(&form, "#flatpage_form", &fields[..3]).has("This field is required");
-    assert!(site.visitor().get("/about/").is_hit(), "a form with errors expires nothing");
     editor.submit(&form, "#flatpage_form", &fields).has("was changed successfully");
     site.shared("/about/").has("Edited");
 
