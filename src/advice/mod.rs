@@ -10,6 +10,7 @@ mod lifetime;
 mod preset;
 mod resources;
 mod rules;
+mod signatures;
 mod suggestion;
 #[cfg(test)]
 mod tests;
@@ -19,13 +20,12 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 pub(crate) use self::applications::Applications;
-pub(crate) use self::evidence::{Evidence, Exchange, Hasher, Sample};
+pub(crate) use self::evidence::{Download, Evidence, Exchange, Hasher, Sample};
 use self::evidence::{Fitness, Kind, Obstacle, Page};
 pub(crate) use self::resources::StoreEstimate;
 use self::rules::Site;
 use self::suggestion::Suggestion;
-use self::text::{comment, is_plain_name, list, time};
-use crate::access::HostPattern;
+use self::text::{comment, is_plain_host, list, time};
 
 /// With fewer answers than this to compare, no page is advised on.
 const LEAST_COMPARED: u32 = 50;
@@ -68,6 +68,7 @@ impl Advice {
         let compared: u32 = pages.iter().map(|page| page.compared).sum();
         let mut suggestions = situation.store.as_ref().map(resources::about_store).unwrap_or_default();
         suggestions.extend(resources::about_tunnels(evidence, &situation.intercepted));
+        suggestions.extend(signatures::suggest(evidence));
         if compared >= LEAST_COMPARED {
             suggestions.extend(about_pages(&pages, evidence, applications, situation));
         }
@@ -130,13 +131,7 @@ fn about_pages(
     let preset = situation.could_use_preset.then(|| preset::suggest(&sites, evidence, applications));
     let mut suggestions = preset.flatten().unwrap_or_default();
     if !suggestions.iter().any(|suggestion| suggestion.is_sure) {
-        // A pattern for hosts also has words of its own, such as the names of networks.
-        let is_nameable = |site: &&Site<'_>| {
-            let is_itself =
-                |pattern| matches!(pattern, HostPattern::Name(_)) || site.host.parse::<std::net::IpAddr>().is_ok();
-            (is_plain_name(site.host) || site.host.contains(':')) && site.host.parse().is_ok_and(is_itself)
-        };
-        suggestions.extend(sites.iter().filter(is_nameable).flat_map(Site::rules));
+        suggestions.extend(sites.iter().filter(|site| is_plain_host(site.host)).flat_map(Site::rules));
     }
     suggestions
 }

@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
 
+use crate::access::HostPattern;
+
 /// Visible ASCII, with all else percent-encoded. Past `longest` bytes, its middle becomes an ellipsis.
 pub(super) fn printable(text: &[u8], longest: usize) -> Box<str> {
     let mut printed = String::with_capacity(text.len());
@@ -26,6 +28,12 @@ pub(super) fn printable(text: &[u8], longest: usize) -> Box<str> {
 pub(super) fn is_plain_name(name: &str) -> bool {
     name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte))
         && !["", "off", "false"].iter().any(|word| name.eq_ignore_ascii_case(word))
+}
+
+/// The same for a host. A pattern for hosts also has words of its own, such as the names of networks.
+pub(super) fn is_plain_host(host: &str) -> bool {
+    let is_itself = |pattern| matches!(pattern, HostPattern::Name(_)) || host.parse::<std::net::IpAddr>().is_ok();
+    (is_plain_name(host) || host.contains(':')) && host.parse().is_ok_and(is_itself)
 }
 
 /// A path as routes match it, if a rule can have it and mean nothing else by it.

@@ -11,7 +11,7 @@ use super::answer::body::Body;
 use super::answer::digest::Digest;
 use super::answer::{Reason, Served};
 use super::request::Ask;
-use crate::advice::{Advice, Applications, Evidence, Exchange, Hasher, Sample, Situation};
+use crate::advice::{Advice, Applications, Download, Evidence, Exchange, Hasher, Sample, Situation};
 use crate::config::{PRESETS, Settings};
 use crate::routes::Route;
 use crate::semantics::cache_status::Forward;
@@ -110,6 +110,12 @@ impl Observer {
             is_restricted: route.bypass || route.lifetimes.forced.or(route.lifetimes.cap).is_some() || route.is_keyed(),
             is_reverse,
         };
+        let sent = response.body().size_hint().exact().filter(|_| report.outcome != Outcome::Revalidated);
+        if let Some(download) =
+            sent.and_then(|sent| Download::of(&exchange, sent, &route.downloads.signature, self.hasher))
+        {
+            self.evidence.lock().note_download(download);
+        }
         let mut sample = Sample::of(&exchange, self.hasher, &APPLICATIONS);
         (sample.weight, sample.waited) = (weight, report.cost.unwrap_or_default());
         sample.was_confirmed = match (report.outcome, report.forward) {

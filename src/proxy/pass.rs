@@ -17,7 +17,7 @@ use crate::routes::Route;
 use crate::semantics::cache_status::Forward;
 use crate::semantics::fields::number;
 use crate::semantics::target::Url;
-use crate::semantics::{NotStored, location};
+use crate::semantics::{NotStored, location, registry};
 use crate::store::{Collapsing, Lookup};
 use crate::support::failure::Failure;
 use crate::support::request_body::RequestBody;
@@ -38,10 +38,15 @@ pub(super) fn reason(ask: &Ask, route: &Route, has_body: bool, is_current: bool)
         Method::GET | Method::HEAD if route.bypass => Bypass(Forward::Bypass, NotStored::Rule),
         Method::GET | Method::HEAD if ask.is_logged_in => Bypass(Forward::Bypass, NotStored::BypassCookie),
         Method::GET | Method::HEAD if !is_current => Bypass(Forward::Bypass, NotStored::OutOfTouch),
-        Method::HEAD if ask.authorising.is_some() => Bypass(Forward::Bypass, NotStored::Head),
+        Method::HEAD if is_only_for_the_origin(ask, route) => Bypass(Forward::Bypass, NotStored::Head),
         Method::GET | Method::HEAD => return None,
         _ => Bypass(Forward::Method, NotStored::Method),
     })
+}
+
+/// For a HEAD. A push skips a layer that is said to be there, so nothing may stand in for that.
+fn is_only_for_the_origin(ask: &Ask, route: &Route) -> bool {
+    route.name_in_registry(ask.target()).map_or(ask.authorising.is_some(), |name| name.kind == registry::Kind::Blob)
 }
 
 /// Why a request that could have been a hit leaves the store alone when it is not.

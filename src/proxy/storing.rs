@@ -104,6 +104,9 @@ impl Storing {
             storable
         };
         storable.narrow_audience(reach);
+        if ask.demands.revalidates {
+            storable.variant.add_kind(&ask.headers, status, response);
+        }
         Ok(storable)
     }
 

@@ -4,8 +4,11 @@ use std::time::Duration;
 
 use http::HeaderName;
 
+use super::Route;
 use super::rewrite::parameter_name;
 use super::versioned::Versioned;
+use crate::semantics::registry::Name;
+use crate::semantics::target::Url;
 use crate::support::wildcard;
 
 #[derive(Clone, Debug, Default)]
@@ -39,6 +42,13 @@ impl Downloads {
     /// For a parameter of a signed URL.
     pub(super) fn is_of_the_signature(&self, parameter: &str) -> bool {
         [&self.signature, &self.signature_terms].into_iter().any(|names| is_named_in(names, parameter))
+    }
+}
+
+impl Route {
+    /// What `url` names in a registry, if the route takes its files to be the same for all who may have them.
+    pub fn name_in_registry<'a>(&self, url: &'a Url) -> Option<Name<'a>> {
+        (self.downloads.authorise && !self.is_keyed()).then(|| Name::of(url))?
     }
 }
 

@@ -75,6 +75,10 @@ impl Route {
         let wanted = is_signed || self.sort_query || !self.drop_query.is_empty();
         let (path, query) = wanted.then(|| path_and_query.split_once('?')).flatten()?;
 
+        // Nothing in the query can choose the content, so all of it goes with the signature.
+        if is_signed && self.digest_in(path).is_some() {
+            return Some(path.into());
+        }
         let mut parameters: Vec<_> = query.split('&').filter(|&parameter| !self.drops(parameter)).collect();
         parameters.retain(|parameter| !(is_signed && self.downloads.is_of_the_signature(parameter)));
         if self.sort_query {

@@ -10,9 +10,9 @@ use super::target::Url;
 use super::*;
 use crate::support::clock::Timestamp;
 
-pub(crate) const NAMES: &str = "accept-encoding accept-language age authorization cache-control cache-status \
+pub(crate) const NAMES: &str = "accept accept-encoding accept-language age authorization cache-control cache-status \
     cdn-cache-control connection content-encoding content-language content-length content-range content-type cookie \
-    date etag expires \
+    date docker-content-digest etag expires retry-after www-authenticate \
     if-modified-since if-none-match if-range last-modified location pragma range set-cookie surrogate-control \
     transfer-encoding upgrade vary";
 
@@ -28,7 +28,8 @@ pub(crate) fn exercise_fields(mut request: HeaderMap, mut response: HeaderMap, s
         page_heuristic_limit: 6,
         lifetimes: storable::Lifetimes { forced: surrogate.then_some(9), ..storable::Lifetimes::NONE },
     };
-    if let Ok(storable) = storable::assess(&exchange, &rules) {
+    if let Ok(mut storable) = storable::assess(&exchange, &rules) {
+        storable.variant.add_kind(&request, status, &response);
         assert!(storable.variant.matches(&request), "a response suits the request that it answered");
         storable.variant.matches(&response);
         storable.freshness.satisfies(&demands, now);
@@ -44,6 +45,9 @@ pub(crate) fn exercise_fields(mut request: HeaderMap, mut response: HeaderMap, s
         version.ask_for(&span, &mut HeaderMap::new());
     }
     signed_url::seconds_left(StatusCode::FOUND, &response, now);
+    caching::outage::pause(&response);
+    registry::tag_by_digest(&mut response.clone());
+    registry::Name::of(&Url::parse("http://a/v2/b/manifests/c").unwrap()).unwrap().token_url(&response);
     if let Some(stored) = Coding::of(&response) {
         let offer = Offer::of(&request);
         assert!(recoding::wanted(offer, stored, Some(length), surrogate).is_none_or(|wanted| offer.accepts(wanted)));
@@ -69,11 +73,13 @@ pub(crate) fn exercise_fields(mut request: HeaderMap, mut response: HeaderMap, s
 
 pub(crate) fn exercise_text(text: &[u8]) {
     date::parse(text);
+    registry::authorization(text);
     digest::NamedDigest::in_path(&String::from_utf8_lossy(text));
     let text = String::from_utf8_lossy(text);
     let _ = (pattern::tags(&text, false), pattern::paths(&text), pattern::hosts(&text));
     assert!(spellings::of(&text).contains(&text.to_string()));
     for url in [Url::parse(&text), Url::parse("http://a/b?c").unwrap().join(&text)].into_iter().flatten() {
+        registry::Name::of(&url);
         assert_eq!(Url::parse(url.as_str()), Some(url));
     }
 }
@@ -91,7 +97,7 @@ mod tests {
     const PIECES: &str = "max-age=|s-maxage=|max-stale|min-fresh=|stale-if-error=|stale-while-revalidate=|private=|\
     no-cache|public|bytes=|bytes |0|1|99|18446744073709551615|99999999999999999999|-|/|,|;q=|+|=|\"|\\|W/|*| |gzip|\
     accept-encoding|accept-language|cookie|upgrade|Sun, |06 Nov |31 Dec |0000 |9999 |23:59:60 GMT|\
-    http://|[::1]|:|..|?|#|é|(|)|^|$|.*|%|%C3";
+    Bearer |realm=|a/json|/v2/|/manifests/|http://|[::1]|:|..|?|#|é|(|)|^|$|.*|%|%C3";
 
     fn value() -> impl Strategy<Value = Vec<u8>> {
         let piece = select(PIECES.split('|').collect::<Vec<_>>()).prop_map(|piece| piece.as_bytes().to_vec());

@@ -10,6 +10,7 @@ pub(crate) mod hop_by_hop;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod hostile_input;
 pub(crate) mod location;
+pub(crate) mod registry;
 pub(crate) mod signed_url;
 pub(crate) mod spellings;
 pub(crate) mod target;

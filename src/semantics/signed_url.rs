@@ -3,6 +3,7 @@
 
 use std::time::UNIX_EPOCH;
 
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use http::header::{AUTHORIZATION, LOCATION};
 use http::{HeaderMap, StatusCode};
 
@@ -36,7 +37,15 @@ pub fn seconds_left(status: StatusCode, response: &HeaderMap, now: Timestamp) ->
                 None => iso_date(&text),
             }
         });
-    ends.min().map(|end| end.saturating_sub(now.seconds().max(0) as u64)).or(is_signed.then_some(0))
+    // A token beside the signature may end sooner. One on its own may be good for a single use.
+    let end = ends.min().map(|end| query.split(['&', '=']).filter_map(end_of_jwt).fold(end, u64::min));
+    end.map(|end| end.saturating_sub(now.seconds().max(0) as u64)).or(is_signed.then_some(0))
+}
+
+/// RFC 7519 §4.1.4
+fn end_of_jwt(text: &str) -> Option<u64> {
+    let claims = BASE64_URL_SAFE_NO_PAD.decode(text.split_once('.')?.1.split_once('.')?.0).ok()?;
+    Some(serde_json::from_slice::<serde_json::Value>(&claims).ok()?["exp"].as_f64()? as u64)
 }
 
 /// `2026-01-01T00:00:00Z` or `20260101T000000Z`, in seconds since 1970.
@@ -81,6 +90,8 @@ mod tests {
             ("exp=blue&Expires=1767229999&se=2026-01-01T00:05:00Z", Some(300)),
             ("Expires=1767225000&Signature=a", Some(0)),
             ("Expires=soon&Signature=a", Some(0)),
+            ("se=2026-01-01T00:05:00Z&sig=a&jwt=e30.eyJleHAiOjE3NjcyMjU2NjB9.x", Some(60)),
+            ("token=e30.eyJleHAiOjE3NjcyMjU2NjB9.x", Some(0)),
             ("__token__=a", Some(0)),
             ("page=2&exp=blue", None),
         ] {

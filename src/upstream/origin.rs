@@ -39,6 +39,8 @@ struct Health {
     silent_until: Duration,
     /// One of those was a request that asks for no work.
     answers_nothing: bool,
+    /// No connection could be made to it since.
+    is_unreachable: bool,
     /// The latest URLs to time out, each with when that is forgotten.
     silent_urls: Vec<(UrlGroups, Duration)>,
 }
@@ -51,6 +53,8 @@ pub(crate) enum Silence {
     Suspected,
     /// It does not even answer a request that asks for no work.
     Total,
+    /// It cannot even be connected to.
+    Unreachable,
 }
 
 #[derive(serde::Serialize)]
@@ -96,7 +100,16 @@ impl Origin {
     pub fn record_answer(&self, url_groups: UrlGroups) {
         let mut health = self.health.lock();
         (health.answers, health.silent_until, health.answers_nothing) = (health.answers + 1, Duration::ZERO, false);
+        health.is_unreachable = false;
         health.silent_urls.retain(|&(other, _)| other != url_groups);
+    }
+
+    /// Notes a failure that begins no silence, but shows that one goes on.
+    pub fn prolong_silence(&self, is_unreachable: bool, now: Duration, until: Duration) {
+        let mut health = self.health.lock();
+        if now < health.silent_until {
+            (health.silent_until, health.is_unreachable) = (until, is_unreachable);
+        }
     }
 
     /// `answers` is the count from when the request set out.
@@ -116,6 +129,7 @@ impl Origin {
         let health = self.health.lock();
         let has_timed_out = |&(other, until): &(UrlGroups, Duration)| other == url_groups && now < until;
         match now < health.silent_until {
+            true if health.is_unreachable => Silence::Unreachable,
             true if health.answers_nothing => Silence::Total,
             false if !health.silent_urls.iter().any(has_timed_out) => Silence::None,
             _ => Silence::Suspected,

@@ -4,6 +4,7 @@
 //! traffic clears, so that a flood can make the advice more cautious but not less.
 
 mod body;
+mod downloads;
 mod effects;
 mod findings;
 mod fitness;
@@ -19,6 +20,9 @@ use std::time::Duration;
 use http::HeaderMap;
 use http::header::SET_COOKIE;
 
+pub(crate) use self::downloads::Download;
+use self::downloads::Downloads;
+pub(super) use self::downloads::Folder;
 pub(super) use self::effects::Effect;
 pub(super) use self::fitness::{Fitness, SHORTEST_LIFE};
 pub(crate) use self::hasher::Hasher;
@@ -61,6 +65,7 @@ pub(crate) struct Evidence {
     pub(super) names_set: Leaders,
     /// Hosts, with the bytes that came from them.
     pub(super) tunnels: Leaders,
+    pub(super) downloads: Downloads,
 }
 
 impl Evidence {
@@ -76,13 +81,14 @@ impl Evidence {
             issued: vec![0; ISSUED_VALUES],
             names_set: Leaders::default(),
             tunnels: Leaders::default(),
+            downloads: Downloads::default(),
         }
     }
 
     /// What pages did under other rules says little.
     pub fn forget_pages(&mut self) {
         self.sets.iter_mut().for_each(Vec::clear);
-        self.unfit = RecentBits::default();
+        (self.unfit, self.downloads) = Default::default();
     }
 
     pub fn note_cookies_set(&mut self, response: &HeaderMap) {
@@ -103,6 +109,10 @@ impl Evidence {
 
     pub fn note_tunnel(&mut self, host: &str, bytes: u64) {
         self.tunnels.add(printable(host.as_bytes(), 255), bytes);
+    }
+
+    pub fn note_download(&mut self, download: Download) {
+        self.downloads.note(download);
     }
 
     pub fn note(&mut self, mut sample: Sample, now: Duration) {

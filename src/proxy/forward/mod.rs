@@ -9,7 +9,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, DATE, EXPECT, FORWARDED, HOST, RANGE, TE, UPGRADE};
-use http::{HeaderMap, HeaderName, HeaderValue, Uri, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, Uri, Version};
 use hyper::body::Body as _;
 use smallvec::SmallVec;
 
@@ -21,7 +21,7 @@ use crate::routes::{OriginHost, Routes};
 use crate::semantics::caching::{recoding, redirected};
 use crate::semantics::fields::{X_FORWARDED_FOR, X_FORWARDED_PROTO, append_member, date, split_at, value};
 use crate::semantics::target::{Scheme, Url};
-use crate::semantics::{Outage, hop_by_hop, location};
+use crate::semantics::{Outage, hop_by_hop, location, registry};
 use crate::support::failure::{Cause, Failure};
 use crate::support::request_body::RequestBody;
 use crate::telemetry::{Count, Metrics};
@@ -94,7 +94,8 @@ impl Forwarder {
             _ => sites.iter().collect(),
         };
         let (had_body, mut order) = (body.is_some(), order.into_iter().peekable());
-        let follows_redirects = ask.route(&self.routes).downloads.follow_redirects;
+        let route = ask.route(&self.routes);
+        let follows_redirects = route.downloads.follow_redirects;
         while let Some(site) = order.next() {
             let compose = || {
                 let mut outbound = self.outbound(ask, site, reach)?;
@@ -120,6 +121,11 @@ impl Forwarder {
                 let mut answer = self.under_public_name(ask, site, outcome?);
                 if follows_redirects && is_safe {
                     answer = Box::pin(self.follow_redirects(ask, site, compose, answer)).await;
+                }
+                if answer.head.status == StatusCode::OK
+                    && route.name_in_registry(ask.target()).is_some_and(|name| name.kind != registry::Kind::Blob)
+                {
+                    registry::tag_by_digest(&mut answer.head.headers);
                 }
                 return Ok(self.received(answer));
             }

@@ -1,10 +1,11 @@
 //! Follows an origin's redirects in the client's place, so that a file in outside storage is kept under its own URL.
+//! Any other URL that an origin names is asked by the same rules.
 
 use http::header::{
     ACCEPT, ACCEPT_ENCODING, HOST, IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE, LOCATION,
     RANGE, SET_COOKIE, USER_AGENT,
 };
-use http::{HeaderMap, HeaderName, Uri};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
 
 use super::{Forwarder, reach_of};
 use crate::proxy::request::Ask;
@@ -51,7 +52,7 @@ impl Forwarder {
                 break;
             };
             has_left |= target.site() != ask.url.site();
-            if has_left && target.scheme() == Scheme::Http && origin.scheme() == Scheme::Https {
+            if has_left && self.check_lead(origin, &target).is_err() {
                 break;
             }
             let own = (!is_named).then(|| Mark::of(self.routes.key_for(route.rewrite_url(target.clone())).as_str()));
@@ -61,18 +62,12 @@ impl Forwarder {
                     Uri::try_from(target.path_and_query()).map_err(|why| Cause::BadResponse.because(why))?;
                 own.iter().for_each(|mark| mark.translate(&mut outbound.headers));
                 if has_left {
-                    let kept = outbound.headers.iter().filter(|(name, _)| FOR_OTHER_SITES.contains(name));
-                    let mut headers = HeaderMap::from_iter([(HOST, value(target.authority().to_owned()))]);
-                    headers.extend(kept.map(|(name, value)| (name.clone(), value.clone())));
-                    self.add_own_name(ask, &mut headers);
+                    self.trim_for_other_site(ask, &mut outbound, value(target.authority().to_owned()));
                     // The operator did not choose this destination, so it is judged as the client's own.
-                    (outbound.headers, outbound.reach, outbound.owner) = (headers, reach_of(ask.client), None);
+                    outbound.reach = reach_of(ask.client);
                 }
                 Ok(outbound)
             };
-            if has_left && self.upstream.check_name(&target).is_err() {
-                break;
-            }
             let Ok(next) = self.upstream.send(if has_left { &target } else { origin }, redirected, &mut None).await
             else {
                 break;
@@ -95,5 +90,42 @@ impl Forwarder {
             }
         }
         Box::new(last)
+    }
+
+    /// Sends a GET with no credentials to `target`, which the origin has named in its answer to `ask`.
+    pub async fn ask_on_behalf(&self, ask: &Ask, target: &Url) -> Result<Box<Answer>, Failure> {
+        let (origins, reach) = self.destinations(ask);
+        let is_named = |origin: &&Url| [origin.site(), ask.url.site()].contains(&target.site());
+        let (site, host, reach) = match origins.iter().find(is_named) {
+            Some(origin) => (origin, self.host_for(ask, origin), reach),
+            None => {
+                origins.iter().try_for_each(|origin| self.check_lead(origin, target))?;
+                (target, target.authority(), reach_of(ask.client))
+            }
+        };
+        let compose = || {
+            let mut outbound = self.outbound(ask, site, reach)?;
+            self.trim_for_other_site(ask, &mut outbound, value(host.to_owned()));
+            outbound.headers.remove(ACCEPT);
+            outbound.target = Uri::try_from(target.path_and_query()).map_err(|why| Cause::BadResponse.because(why))?;
+            Ok(Outbound { method: Method::GET, ..outbound })
+        };
+        self.upstream.send(site, compose, &mut None).await
+    }
+
+    /// Refuses a site that `origin` may not lead us to, as far as its name tells.
+    fn check_lead(&self, origin: &Url, target: &Url) -> Result<(), Failure> {
+        if (origin.scheme(), target.scheme()) == (Scheme::Https, Scheme::Http) {
+            return Err(Cause::DestinationDenied.because("the origin leads from HTTPS to HTTP"));
+        }
+        self.upstream.check_name(target)
+    }
+
+    fn trim_for_other_site(&self, ask: &Ask, outbound: &mut Outbound, host: HeaderValue) {
+        let kept = outbound.headers.iter().filter(|(name, _)| FOR_OTHER_SITES.contains(name));
+        let mut headers = HeaderMap::from_iter([(HOST, host)]);
+        headers.extend(kept.map(|(name, value)| (name.clone(), value.clone())));
+        self.add_own_name(ask, &mut headers);
+        (outbound.headers, outbound.owner) = (headers, None);
     }
 }

@@ -16,7 +16,7 @@ impl Cache {
     /// Does nothing if the copy is current for `ask`, or is being checked for it. `may_send` has the last word. Breaks
     /// if no more should be sent.
     pub async fn check_ahead(self: &Arc<Self>, ask: &Ask, may_send: impl FnOnce() -> bool) -> ControlFlow<()> {
-        if self.forwarder.silence(ask) != Silence::None {
+        if self.forwarder.silence(ask) != Silence::None || self.is_paused(ask, ask.url.site(), self.clock.uptime()) {
             return ControlFlow::Break(());
         }
         let query = ask.query();

@@ -56,12 +56,14 @@ pub(super) fn without_waiting(storing: &Storing, ask: &Ask, copy: &Object, is_si
 
 /// Why `copy` may be served in place of an origin that has failed (RFC 9111 §4.2.4, RFC 5861 §4).
 pub(super) fn stand_in(storing: &Storing, ask: &Ask, copy: &Object, outage: Outage) -> Option<Reason> {
+    let is_kept = copy.freshness().kept_for_outages && ask.route(&storing.routes).downloads.offline_after.is_some();
     let (grace, reason) = match outage {
+        // It is not among the errors of `stale-if-error`.
+        Outage::Throttled => return is_kept.then_some(Reason::Offline),
         Outage::Answered(_) => (0, Reason::StaleIfError),
         Outage::Unanswered(cause) => (storing.grace, Reason::Failed(cause)),
         Outage::Silent => (storing.grace, Reason::OriginSilent),
     };
-    let is_kept = copy.freshness().kept_for_outages && ask.route(&storing.routes).downloads.offline_after.is_some();
     let is_allowed = copy.freshness().covers_error(&ask.demands, grace, ask.arrived);
     is_allowed.then_some(reason).or(is_kept.then_some(Reason::Offline))
 }

@@ -229,7 +229,7 @@ impl Fetch<'_> {
         let (why, fetches_whole) = match (assessment, part) {
             (Err(why), _) => (why, false),
             (Ok(_), _) if self.is_passing_error(head.status) => (NotStored::Status, false),
-            (Ok(storable), _) if is_head && self.is_redirect_for_outages(head, &storable) => {
+            (Ok(storable), _) if is_head && self.is_head_for_outages(head, &storable) => {
                 return Step::StoreHead(storable).and(Fate::Keep);
             }
             (Ok(Storable { freshness, .. }), _) if is_head => {
@@ -298,10 +298,10 @@ impl Fetch<'_> {
         }
     }
 
-    /// Some clients only ever learn where a file is with a HEAD. A redirect's body does not matter, so that is enough
-    /// to stand in, though not in place of a file.
-    fn is_redirect_for_outages(&self, head: Head<'_>, storable: &Storable) -> bool {
-        location::is_redirect(head.status)
+    /// Some clients only ever learn where a file is, or that it is missing, with a HEAD. The body of such an answer does
+    /// not matter, so that is enough to stand in, though not in place of a file.
+    fn is_head_for_outages(&self, head: Head<'_>, storable: &Storable) -> bool {
+        (location::is_redirect(head.status) || matches!(head.status, StatusCode::NOT_FOUND | StatusCode::GONE))
             && storable.freshness.kept_for_outages
             && storable.freshness.stale_on_arrival
             && !head.headers.contains_key(CONTENT_ENCODING)

@@ -1,8 +1,9 @@
 //! A miss's whole life: look again, then wait for another's fetch or lead one, and fall back on a stale copy.
 //!
 //! This file alone holds the permit and meets the races. What to do is decided without I/O, in [`client`] and
-//! [`fetch`]. [`keep`] moves the bytes, and [`offline`] finds what may stand in on routes for downloads. [`ahead`]
-//! checks a copy that nobody has asked for yet, and [`mirrors`] notices origins whose tags mean nothing.
+//! [`fetch`]. [`keep`] moves the bytes, and [`offline`] finds what may stand in on routes for downloads, once
+//! [`patience`] has run out. [`ahead`] checks a copy that nobody has asked for yet, [`mirrors`] notices origins whose
+//! tags mean nothing, and [`registry`] has what is peculiar to images.
 //!
 //! A client and a fetch meet only in the store, so a fetch can outlive the client that began it.
 
@@ -13,6 +14,8 @@ mod fetch;
 mod keep;
 mod mirrors;
 mod offline;
+mod patience;
+mod registry;
 #[cfg(test)]
 mod tests;
 
@@ -27,6 +30,8 @@ use self::client::{MOST_WAITS, Next};
 use self::fetch::{Decision, Event, Fate, Step};
 use self::mirrors::Mirrors;
 use self::offline::Referrals;
+use self::patience::Outages;
+use self::registry::GuestChecks;
 use super::answer::{Reason, Report, Served, present};
 use super::forward::Forwarder;
 use super::parts::{Refusal, SEEK_AHEAD, Supplier};
@@ -71,6 +76,8 @@ pub(super) struct Cache {
     refreshes: bool,
     /// The objects that are being fetched in the background, where the store does not have fetches wait for each other.
     in_background: Expiring<()>,
+    outages: Outages,
+    guest_checks: GuestChecks,
     referrals: Referrals,
     mirrors: Mirrors,
 }
@@ -89,6 +96,8 @@ impl Cache {
             longest_personal_wait: settings.slot_lease.0,
             refreshes: settings.refresh_room() > 0,
             in_background: Expiring::new(1 << 12),
+            outages: Outages::default(),
+            guest_checks: GuestChecks::default(),
             referrals: Referrals::default(),
             mirrors: Mirrors::default(),
         }
@@ -96,8 +105,10 @@ impl Cache {
 
     /// Answers a request for which memory had nothing fresh.
     pub async fn miss(self: &Arc<Self>, ask: &Arc<Ask>) -> Served {
-        match ask.route(&self.storing.routes).downloads.offline_after {
+        let downloads = &ask.route(&self.storing.routes).downloads;
+        match downloads.offline_after {
             Some(patience) => Box::pin(self.answer_within(ask, patience)).await,
+            None if downloads.authorise => Box::pin(self.answer_download(ask)).await,
             None => self.answer(ask).await,
         }
     }
@@ -297,6 +308,11 @@ impl Cache {
             outbound.waiters = Some(permit.pending().waiters.clone());
             attempt.amend(ask, stored.as_ref(), &mut outbound.headers);
         };
+        if let Some(stored) = stored.as_ref().filter(|_| self.is_checked_by_head(ask))
+            && let Some(outcome) = Box::pin(self.check_by_head(ask, stored, adjust)).await
+        {
+            return outcome;
+        }
         self.forwarder.forward(ask, None, adjust).await
     }
 
@@ -445,7 +461,8 @@ impl Cache {
 
     async fn or_stand_in(self: &Arc<Self>, ask: &Ask, stale: Stale, served: Served, why: Forward) -> Served {
         let Some(outage) = served.outage() else { return served.forwarded(why) };
-        self.stand_in(ask, stale, outage, why).await.unwrap_or(served.forwarded(why))
+        let standing_in = self.stand_in(ask, stale, outage, why).await;
+        standing_in.inspect(|_| self.note_pause(ask, served.response.headers())).unwrap_or(served.forwarded(why))
     }
 
     async fn stand_in(self: &Arc<Self>, ask: &Ask, stale: Stale, outage: Outage, why: Forward) -> Option<Served> {
@@ -454,7 +471,7 @@ impl Cache {
             return self.offline(ask, None).await;
         };
         let mut served = self.stale(ask, &copy, reason)?;
-        let Outage::Answered(status) = outage else { return Some(served.forwarded(why)) };
+        let Some(status) = outage.status() else { return Some(served.forwarded(why)) };
         served.report.origin_status = Some(status);
         Some(served.forwarded(Forward::Stale))
     }

@@ -4,11 +4,9 @@
 //! A file behind a signature counts as that only on evidence: some URL gave an anonymous client a signature, which the
 //! file's origin then accepted for these very bytes. It stands in only for clients who come by way of that URL.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use aws_lc_rs::digest::{SHA256, digest};
-use futures_util::FutureExt;
 use http::header::{CONTENT_DISPOSITION, ETAG, LOCATION};
 use http::{HeaderMap, StatusCode};
 
@@ -23,11 +21,7 @@ use crate::semantics::{Audience, Outage, Timing, location, signed_url};
 use crate::store::Object;
 use crate::support::expiring::Expiring;
 use crate::telemetry::Outcome;
-use crate::upstream::Silence;
-use crate::window::UrlGroups;
 
-/// How long an origin has to answer a request that asks for no work.
-const LONGEST_PROBE: Duration = Duration::from_secs(2);
 /// A signature with fewer seconds left than this is not given out.
 const TIME_TO_FOLLOW: u64 = 30;
 /// How long it is remembered where a signature came from.
@@ -46,40 +40,16 @@ impl Default for Referrals {
 }
 
 impl Cache {
-    /// Waits for the origin for as long as `patience`, or not at all if it is known to be silent.
-    pub(super) async fn answer_within(self: &Arc<Self>, ask: &Arc<Ask>, patience: Duration) -> Served {
-        let is_silent = self.forwarder.silence(ask) != Silence::None;
-        if is_silent && let Some(served) = self.offline(ask, Some(Duration::ZERO)).await {
-            // Its answer, if one comes, renews the copy and shows that the origin is back.
-            self.fetch_in_background(ask, Purpose::Background, self.store.read_from_disk(&ask.query()).await.as_ref());
-            return served;
-        }
-        let (cache, asked, note_silence) = (self.clone(), ask.clone(), self.witness(ask));
-        let mut asking = async move { cache.answer(&asked).await }.boxed();
-        let standing_in = async {
-            tokio::time::sleep(if is_silent { Duration::ZERO } else { patience }).await;
-            self.offline(ask, Some(patience)).await
-        };
-        let served = tokio::select! {
-            biased;
-            served = &mut asking => served,
-            Some(served) = standing_in => {
-                note_silence(Some(UrlGroups::of(ask.url.as_str())));
-                tokio::spawn(asking.map(drop));
-                return served;
-            }
-        };
-        if let Some(referrer) = self.referrer_of(ask)
-            && let Some(evidence) = self.evidence_in(ask, &served, &referrer)
-        {
-            self.store.note(ask.key(), &evidence).await;
-        }
-        served
-    }
-
     /// What stands in on such a route. `patience` is set while the origin may yet answer.
     pub(super) async fn offline(&self, ask: &Ask, patience: Option<Duration>) -> Option<Served> {
         ask.route(&self.storing.routes).downloads.offline_after?;
+        match self.offline_copy(ask, patience).await {
+            None => Box::pin(self.offline_for_registry(ask)).await,
+            served => served,
+        }
+    }
+
+    async fn offline_copy(&self, ask: &Ask, patience: Option<Duration>) -> Option<Served> {
         if ask.authorising.is_some() {
             return self.offline_for_signed(ask, &self.referrer_of(ask)?).await;
         }
@@ -117,32 +87,10 @@ impl Cache {
         self.supplier.supply(ask, served, false).await.ok().inspect(|_| self.store.count_hit(copy, self.clock.uptime()))
     }
 
-    /// Tells an origin that has fallen silent from one that is holding a long poll, by `OPTIONS *` (RFC 9110 §9.3.7).
-    async fn answers_nothing(&self, ask: &Ask, patience: Duration) -> bool {
-        let is_known = || self.forwarder.silence(ask) == Silence::Total;
-        if !is_known()
-            && !patience.is_zero()
-            && let Some(probe) = ask.derive(Purpose::Probe, None, &self.storing.routes)
-        {
-            let (note_silence, asking) = (self.witness(ask), self.forwarder.forward(&probe, None, |_| {}));
-            if tokio::time::timeout(patience.min(LONGEST_PROBE), asking).await.is_err() {
-                note_silence(None);
-            }
-        }
-        is_known()
-    }
-
-    /// A function that notes the silence of a request's origins from now until it is called.
-    fn witness<'a>(&'a self, ask: &'a Ask) -> impl FnOnce(Option<UrlGroups>) + 'a {
-        let (upstream, sites) = (&self.forwarder.upstream, self.forwarder.destinations(ask).0);
-        let answers: Vec<_> = sites.iter().map(|site| upstream.answers_from(site)).collect();
-        move |url_groups| {
-            sites.iter().zip(answers).for_each(|(site, answers)| upstream.mark_silent(site, url_groups, answers))
-        }
-    }
-
-    /// Its body has yet to be verified, and may be a login page in the file's place. So its head must name it.
-    fn evidence_in(&self, ask: &Ask, served: &Served, referrer: &Referrer) -> Option<Vec<u8>> {
+    /// What to note of a signed file that an anonymous client has been given. Its body has yet to be verified, and may
+    /// be a login page in the file's place. So its head must name it.
+    pub(super) fn evidence_in(&self, ask: &Ask, served: &Served) -> Option<Vec<u8>> {
+        let referrer = &self.referrer_of(ask)?;
         let (headers, now) = (served.response.headers(), self.clock.timestamp());
         let is_accepted = served.response.status().is_success()
             && matches!(served.report.outcome, Outcome::Miss | Outcome::Revalidated | Outcome::Collapsed);

@@ -59,6 +59,8 @@ pub(super) enum Purpose {
     Background,
     /// Asks what a guest gets, to compare that with a visitor's copy.
     GuestCopy,
+    /// Asks by HEAD whether someone with no credentials may have it.
+    GuestCheck,
     /// Renews a copy before it expires.
     Refresh,
     /// Fetches what a client is likely to ask for next.
@@ -84,6 +86,7 @@ impl Purpose {
             Self::Refresh | Self::Prefetch => {
                 !(narrows_answer() || matches!(*name, CACHE_CONTROL | PRAGMA | CONTENT_LENGTH) || may_identify(name))
             }
+            Self::GuestCheck => matches!(*name, ACCEPT | USER_AGENT),
             Self::Probe => false,
         }
     }
@@ -144,7 +147,7 @@ impl Ask {
         let routing = url.as_ref().map_or(self.routing, |url| routes.find(url));
         let route = &routes.all()[routing.rules];
 
-        let is_for_its_client = !(purpose.is_speculative() || purpose == Purpose::Probe);
+        let is_for_its_client = !(purpose.is_speculative() || matches!(purpose, Purpose::Probe | Purpose::GuestCheck));
         let set_aside = if is_for_its_client { self.set_aside.clone() } else { route.sort_out_cookies(&mut headers) };
         let mut demands = Demands { revalidates: self.demands.revalidates, ..Demands::of(&headers) };
         demands.is_versioned = url.as_ref().map_or(self.demands.is_versioned, |url| route.is_versioned(url.path()));
@@ -162,6 +165,7 @@ impl Ask {
             Purpose::Background => (Method::GET, demands.without_reload()),
             Purpose::Refresh => (Method::GET, Demands { min_fresh: Some(u32::MAX), ..demands }),
             Purpose::GuestCopy | Purpose::Prefetch => (Method::GET, demands),
+            Purpose::GuestCheck => (Method::HEAD, demands),
             Purpose::Probe => (Method::OPTIONS, demands),
         };
         Some(Self {

@@ -113,6 +113,8 @@ impl RequestReader {
         let (dropped_query, mut demands) = (route.dropped_from(&url), Demands::of(&headers));
         demands.revalidates = route.revalidates(url.path());
         demands.is_versioned = route.is_versioned(url.path());
+        // A client that is about to push asks so what the registry still has.
+        demands.no_cache |= method == Method::HEAD && route.name_in_registry(&url).is_some();
         let (url, authorising) = Authorising::of(route, url, &mut demands);
         let names_a_copy = demands.has_range || demands.expects_tag;
         let offer = || Offer::of(&headers).naming(names_a_copy.then(|| recoding::named(&headers)).flatten());

@@ -6,7 +6,7 @@ pub(crate) mod conditional;
 pub(super) mod demands;
 pub(super) mod freshness;
 pub(super) mod not_stored;
-pub(super) mod outage;
+pub(crate) mod outage;
 pub(crate) mod recoding;
 pub(crate) mod redirected;
 mod rules;

@@ -4,13 +4,15 @@ use std::cmp::Reverse;
 use std::hash::{Hash, Hasher};
 
 use bytes::{Buf, BufMut};
-use http::header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, AUTHORIZATION, CONTENT_LANGUAGE, COOKIE, VARY};
-use http::{HeaderMap, HeaderName};
+use http::header::{
+    ACCEPT, ACCEPT_ENCODING, ACCEPT_LANGUAGE, AUTHORIZATION, CONTENT_LANGUAGE, CONTENT_TYPE, COOKIE, VARY,
+};
+use http::{HeaderMap, HeaderName, StatusCode};
 use thin_vec::ThinVec;
 
 use crate::semantics::fields::codings::Codings;
 use crate::semantics::fields::identity::is_token_field;
-use crate::semantics::fields::{joined, members, weighted};
+use crate::semantics::fields::{joined, members, split_at, split_list, weighted};
 use crate::support::codec::{get_text, put_text};
 
 /// A request field of our own, which stands for the values that a route keeps a copy for. No client can send it.
@@ -24,6 +26,7 @@ pub(crate) struct Variant(ThinVec<Selector>);
 enum Selector {
     Encoding { offered: Codings, chosen: Codings },
     Language { offered: Option<Box<[u8]>>, chosen: Box<[u8]> },
+    Kind { offered: Box<[u8]>, chosen: Box<[u8]> },
     Field { name: HeaderName, value: Option<Box<[u8]>> },
 }
 
@@ -54,6 +57,17 @@ impl Variant {
         Some(Self(names.into_iter().map(selector).collect()))
     }
 
+    /// Takes a document to have been chosen by `Accept`, as package hosts often do without saying so. Some answer 404
+    /// if they have no kind that the client accepts.
+    pub fn add_kind(&mut self, request: &HeaderMap, status: StatusCode, response: &HeaderMap) {
+        let Some(field) = response.get(CONTENT_TYPE) else { return };
+        let chosen = split_at(field.as_bytes(), b';').0.to_ascii_lowercase();
+        let is_document = [&b"json"[..], b"jws", b"html"].iter().any(|ending| chosen.ends_with(ending));
+        if is_document && matches!(status.as_u16(), 200 | 404) && self.names().all(|name| name != ACCEPT) {
+            self.0.push(Selector::Kind { offered: accepted_kinds(request), chosen: chosen.into() });
+        }
+    }
+
     pub fn matches(&self, request: &HeaderMap) -> bool {
         self.fits(request, false)
     }
@@ -74,6 +88,12 @@ impl Variant {
             }
             Selector::Language { offered, chosen } => {
                 normalised(request, &ACCEPT_LANGUAGE) == *offered || is_first_choice(request, chosen)
+            }
+            Selector::Kind { offered, chosen } => {
+                let accepted = accepted_kinds(request);
+                let (wanted, passed_over) = (first_kinds(&accepted), first_kinds(offered));
+                let is_no_better = |kind: &&[u8]| *kind == &**chosen || passed_over.contains(kind);
+                accepted == *offered || (wanted.contains(&&**chosen) && wanted.iter().all(is_no_better))
             }
             Selector::Field { name, value } => normalised(request, name) == *value,
         })
@@ -113,6 +133,7 @@ impl Variant {
             match selector {
                 Selector::Encoding { offered, chosen } => put(b'e', &[offered.0, chosen.0], None),
                 Selector::Language { offered, chosen } => put(b'l', chosen, offered.as_deref()),
+                Selector::Kind { offered, chosen } => put(b'k', chosen, Some(offered)),
                 Selector::Field { name, value } => put(b'f', name.as_ref(), value.as_deref()),
             }
         }
@@ -127,6 +148,7 @@ impl Variant {
                     Some(Selector::Encoding { offered: Codings(offered), chosen: Codings(chosen) })
                 }
                 (b'l', chosen) => Some(Selector::Language { offered: second, chosen: chosen.into() }),
+                (b'k', chosen) => Some(Selector::Kind { offered: second?, chosen: chosen.into() }),
                 (b'f', name) => Some(Selector::Field { name: HeaderName::from_bytes(name).ok()?, value: second }),
                 _ => None,
             }
@@ -152,6 +174,7 @@ impl Variant {
         let text = |selector: &Selector| match selector {
             Selector::Encoding { .. } => 0,
             Selector::Language { offered, chosen } => length(offered) + chosen.len(),
+            Selector::Kind { offered, chosen } => offered.len() + chosen.len(),
             Selector::Field { name, value } => name.as_str().len() + length(value),
         };
         size_of_val(&*self.0) + self.0.iter().map(text).sum::<usize>()
@@ -161,6 +184,7 @@ impl Variant {
         self.0.iter().map(|selector| match selector {
             Selector::Encoding { .. } => ACCEPT_ENCODING,
             Selector::Language { .. } => ACCEPT_LANGUAGE,
+            Selector::Kind { .. } => ACCEPT,
             Selector::Field { name, .. } => name.clone(),
         })
     }
@@ -179,6 +203,17 @@ fn normalised(request: &HeaderMap, name: &HeaderName) -> Option<Box<[u8]>> {
         _ => members(request, name).collect::<Vec<_>>().join(&b','),
     };
     Some(value.into())
+}
+
+/// RFC 9110 §12.5.1: a request that does not say accepts any.
+fn accepted_kinds(request: &HeaderMap) -> Box<[u8]> {
+    normalised(request, &ACCEPT).map_or(b"*/*".as_slice().into(), |kinds| kinds.to_ascii_lowercase().into())
+}
+
+/// Those in a list of media ranges that have its greatest weight.
+fn first_kinds(accepted: &[u8]) -> Vec<&[u8]> {
+    let most = split_list(accepted).map(|member| weighted(member).1).max().filter(|&most| most > 0);
+    split_list(accepted).map(weighted).filter(|&(_, weight)| Some(weight) == most).map(|(kind, _)| kind).collect()
 }
 
 /// The languages asked for, best first.
@@ -238,6 +273,29 @@ mod tests {
         assert!(shares("accept-language: de-CH, en;q=0.5", german, "accept-language: EN;q=0.50,de-ch"));
         assert!(shares("accept-language: de-CH", german, "accept-language: de, en;q=0.5"));
         assert!(!shares("accept-language: de-CH", german, "accept-language: de;q=0.5, en"));
+    }
+
+    #[test]
+    fn a_document_suits_only_those_who_would_prefer_no_kind_that_was_not_on_offer() {
+        for (first, chosen, second, shared) in [
+            ("accept: a/list+json, a/one+json", "a/list+json", "accept: a/one+json", false),
+            ("accept: a/one+json", "a/one+json", "accept: a/list+json, a/one+json", false),
+            ("accept: a/list+json, a/one+json, a/old", "a/one+json", "accept: A/One+json,a/list+json", true),
+            ("accept: a/short+json, a/json;q=0.8", "a/short+json", "accept: */*", false),
+            ("accept: */*", "a/json; charset=utf-8", "accept: a/json, */*;q=0.1", true),
+            ("accept: */*", "a/json", "accept: a/json;q=0", false),
+            ("accept: */*", "a/json", "", true),
+            ("accept: */*", "a/zip", "accept: a/json", true),
+        ] {
+            let (mut variant, mut record) = (Variant::default(), Vec::new());
+            variant.add_kind(&fields(first), StatusCode::OK, &fields(&format!("content-type: {chosen}")));
+            variant.encode(&mut record);
+            assert_eq!(
+                Variant::decode(&mut &record[..]).unwrap().matches(&fields(second)),
+                shared,
+                "{first}, {second}"
+            );
+        }
     }
 
     #[test]

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::HeaderMap;
 
-use crate::semantics::Demands;
+use crate::semantics::{Audience, Demands, Variant};
 use crate::store::body::Content;
 use crate::store::body::block::footprint;
 use crate::store::body::growing::Growing;
@@ -50,9 +50,26 @@ impl Store {
 
     pub async fn note(self: &Arc<Self>, key: &str, fact: &[u8]) {
         if !self.is_noted(key, fact).await {
-            let description = Description::derived(key, &HeaderMap::new());
-            self.put_derived(&self.watch(key), &key::derive(key, fact), description, &[], Duration::from_secs(1)).await;
+            self.record(key, fact, &HeaderMap::new(), Variant::default(), Audience::EVERYONE).await;
         }
+    }
+
+    /// Notes `fields` under `fact`, for the requests that `variant` and `audience` allow.
+    pub async fn record(
+        self: &Arc<Self>,
+        key: &str,
+        fact: &[u8],
+        fields: &HeaderMap,
+        variant: Variant,
+        audience: Audience,
+    ) {
+        let description = Description { variant, audience, ..Description::derived(key, fields) };
+        self.put_derived(&self.watch(key), &key::derive(key, fact), description, &[], Duration::from_secs(1)).await;
+    }
+
+    /// What has been recorded for a request such as `like`.
+    pub async fn recorded(&self, key: &str, fact: &[u8], like: &Query<'_>) -> Option<Arc<Object>> {
+        self.peek(&Query { key: &key::derive(key, fact), demands: &Demands::default(), ..*like }).await
     }
 
     pub(super) async fn get_derived(&self, key: &str) -> Option<Arc<Object>> {
@@ -90,7 +107,8 @@ impl Store {
             let committing = {
                 let mut residents = lock_unless_purged()?;
                 let earlier = self.memory.index.find(key, <[_]>::to_vec);
-                earlier.iter().for_each(|earlier| residents.remove(earlier));
+                let is_hidden = |earlier: &&Arc<Object>| description.variant.hides(&earlier.description.variant);
+                earlier.iter().filter(is_hidden).for_each(|earlier| residents.remove(earlier));
                 fill.commit(object(Content::Small(Bytes::new())))
             };
             committing.await;

@@ -64,7 +64,7 @@ impl OriginBody {
     /// `took` is the time that the head took.
     pub(super) fn new(mut resources: Resources, took: Duration, head: &response::Parts) -> Self {
         let endless = storable::is_event_stream(&head.headers);
-        let ending = if Outage::of_status(head.status).is_some() { Ending::Failed } else { Ending::Answered };
+        let ending = if Outage::is_server_error(head.status) { Ending::Failed } else { Ending::Answered };
         let timeouts = &resources.upstream.timeouts;
         let time_limit = PollTimeout::new(if endless { timeouts.stream } else { timeouts.origin });
         let mut slot = resources.slot.take();

@@ -24,10 +24,11 @@ use super::connection::pool::Turn;
 use super::connection::protocols::Connection;
 use super::origin::Origin;
 use super::queue::Slot;
+use crate::semantics::caching::outage::SLOW_FAILURE;
 use crate::semantics::caching::version::Version;
 use crate::semantics::fields::letter_case::LetterCase;
 use crate::semantics::target::Url;
-use crate::semantics::{Timing, hop_by_hop};
+use crate::semantics::{Outage, Timing, hop_by_hop};
 use crate::support::failure::{Cause, Failure};
 use crate::support::request_body::RequestBody;
 use crate::support::stream::Stream;
@@ -90,10 +91,16 @@ impl Upstream {
         let outcome = self.exchange(&origin, outbound, compose, body, &mut slot).await;
         slot.iter_mut().for_each(|slot| slot.end(Ending::Failed));
         match &outcome {
+            Ok(answer) if Outage::is_server_error(answer.head.status) && answer.body.took() >= SLOW_FAILURE => {
+                origin.prolong_silence(false, self.clock.uptime(), self.end_of_silence());
+            }
             Ok(_) => origin.record_answer(url_groups),
             Err(failure) => {
                 if matches!(failure.cause, Cause::ResponseTimeout | Cause::ConnectTimeout) {
                     self.mark_silent(site, Some(url_groups), answers);
+                }
+                if matches!(failure.cause, Cause::ConnectTimeout | Cause::Dns | Cause::Unreachable) {
+                    origin.prolong_silence(true, self.clock.uptime(), self.end_of_silence());
                 }
                 self.report(site, failure);
             }
@@ -109,12 +116,12 @@ impl Upstream {
     /// Notes a request that was waited for in vain. It has no `url_groups` if it was about the server as a whole.
     /// `answers` is the count from when it set out.
     pub fn mark_silent(&self, site: &Url, url_groups: Option<UrlGroups>, answers: u64) {
-        // Long enough for the next attempt to time out too, and so renew it.
-        self.origin(site).record_timeout(
-            url_groups,
-            answers,
-            self.clock.uptime() + self.timeouts.origin + SILENCE_HOLDS,
-        );
+        self.origin(site).record_timeout(url_groups, answers, self.end_of_silence());
+    }
+
+    /// Late enough for the next attempt to time out too, and so renew it.
+    fn end_of_silence(&self) -> Duration {
+        self.clock.uptime() + self.timeouts.origin + SILENCE_HOLDS
     }
 
     async fn exchange(

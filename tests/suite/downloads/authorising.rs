@@ -158,9 +158,10 @@ fn a_stored_redirect_ends_well_before_the_signature_in_it() {
 #[test]
 fn a_mirror_follows_a_layer_to_its_storage_and_tells_that_no_secret() {
     let storage = Origin::new();
-    let (registry, proxy) = reverse("preset = 'registry'\n[[route]]\nset_request_headers = { X-Mirror = 's3cret' }");
+    let (registry, proxy) =
+        reverse("preset = 'registry'\n[[route]]\noffline_after = 'off'\nset_request_headers = { X-Mirror = 's3cret' }");
     for (login, status, body) in [(ALICE, 200, "abc"), (BOB, 304, "")] {
-        let client = proxy.send(&format!("GET {BLOB}"), &format!("{login}\ncookie: s3cret"));
+        let client = proxy.send(&format!("GET {LAYER}"), &format!("{login}\ncookie: s3cret"));
         let location = format!("location: http://localhost:{}/data?sig=1", storage.address.port());
         assert!(login.ends_with(&registry.next().reply(307, &location, "").field("authorization")));
         let asked = storage.next().reply(status, "etag: \"1\"", body);
@@ -171,8 +172,8 @@ fn a_mirror_follows_a_layer_to_its_storage_and_tells_that_no_secret() {
         );
         assert_eq!(client.answer().text(), "abc");
     }
-    let stranger = proxy.send(&format!("GET {BLOB}"), "");
-    registry.next().reply(401, "", "");
+    let stranger = proxy.send(&format!("GET {LAYER}"), "");
+    (0..2).for_each(|_| drop(registry.next().reply(401, "", "")));
     assert_eq!(stranger.answer().status, 401);
 }
 
@@ -180,11 +181,11 @@ fn a_mirror_follows_a_layer_to_its_storage_and_tells_that_no_secret() {
 fn a_redirect_to_a_destination_that_is_denied_or_that_loops_is_left_to_the_client() {
     let storage = Origin::new();
     let denied = format!("http://localhost:{}/data", storage.address.port());
-    for location in [denied.as_str(), BLOB] {
+    for location in [denied.as_str(), LAYER] {
         let fields = format!("location: {location}");
         let registry = Origin::scripted(move |exchange| drop(exchange.reply(307, &fields, "")));
         let proxy = Proxy::before(&registry, "preset = 'registry'\ndeny_destinations = 'localhost'");
-        assert_eq!(proxy.get_with(BLOB, ALICE).field("location"), location);
+        assert_eq!(proxy.get_with(LAYER, ALICE).field("location"), location);
     }
     assert_eq!(storage.requests(), 0);
 }
@@ -261,4 +262,48 @@ fn a_signature_need_not_outlast_the_head_of_the_answer_whatever_parts_are_stored
         host.read_all(&proxy, "/a?sig=good2", "");
         assert_eq!(host.ranges(), expected);
     }
+}
+
+#[test]
+fn a_hosts_own_parameters_leave_the_key_only_where_they_cannot_choose_the_content() {
+    let digest = BLOB.rsplit_once(':').unwrap().1;
+    for (path, crossings) in
+        [(format!("/sha256/ba/{digest}"), 1), ("/xorbs/default/1".into(), 1), ("/avatar".into(), 2)]
+    {
+        let host = guarded(0);
+        host.state().publish(0, b"abc");
+        let proxy = Proxy::before(&host, PACKAGES);
+        (0..2).for_each(|user| drop(host.read_all(&proxy, &format!("{path}?user_id={user}&Signature=good"), "")));
+        assert_eq!(host.state().sent, 3 * crossings, "{path}");
+        assert_eq!(proxy.get(&format!("{path}?user_id=0&Signature=bad")).status, 403);
+    }
+}
+
+#[test]
+fn the_advice_for_a_signature_of_unknown_name_spares_the_file_and_still_needs_the_signature() {
+    let host = guarded(MIB);
+    let download = |proxy: &Proxy| {
+        let before = host.state().sent;
+        (0..3).for_each(|run| drop(host.read_all(proxy, &format!("/files/a?v=1&pass=good{run}&until={run}"), "")));
+        (host.state().sent - before) / MIB
+    };
+    let proxy = Proxy::before(&host, PACKAGES);
+    assert_eq!(download(&proxy), 3);
+    let advice = proxy.ask_admin("GET /advice").text();
+    assert!(advice.contains("path = \"/files/\"") && !advice.contains("good") && !advice.contains("\"v\""), "{advice}");
+
+    let proxy = Proxy::before(&host, &format!("{PACKAGES}\n{advice}"));
+    assert_eq!(download(&proxy), 1, "{advice}");
+    assert_eq!(proxy.get("/files/a?v=1&pass=bad&until=1").status, 403);
+}
+
+#[test]
+fn a_parameter_that_has_changed_the_bytes_is_advised_only_in_a_comment() {
+    let host = Host::of(MIB);
+    let proxy = Proxy::before(&host, PACKAGES);
+    for (id, version) in [0, 0, 0, 1].into_iter().enumerate() {
+        host.state().publish(version, &pattern(MIB));
+        host.read_all(&proxy, &format!("/get?id={id}"), "");
+    }
+    assert!(proxy.ask_admin("GET /advice").text().contains("\n# [[route]]"));
 }

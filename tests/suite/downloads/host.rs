@@ -11,7 +11,9 @@ pub const PACKAGES: &str = "preset = 'packages'";
 pub const ALICE: &str = "authorization: Bearer good-alice";
 pub const BOB: &str = "authorization: Bearer good-bob";
 /// Named by the SHA-256 of `abc`.
-pub const BLOB: &str = "/v2/app/blobs/sha256:ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
+pub const BLOB: &str = "/store/blobs/sha256:ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
+/// The same, in a registry.
+pub const LAYER: &str = "/v2/app/blobs/sha256:ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
 
 pub struct Host {
     origin: Origin,

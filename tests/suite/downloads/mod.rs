@@ -8,6 +8,8 @@ mod host;
 mod mirrors;
 mod mixture;
 mod offline;
+mod outages;
 mod parallel;
 mod parts;
+mod registries;
 mod resuming;

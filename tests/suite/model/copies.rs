@@ -34,7 +34,9 @@ impl Copies {
         let may_be_stale = (control.lifetime() > 0 || rules.force_ttl > 0) && !control.forbids_stale_use();
         let covers_errors =
             may_be_stale && !rules.revalidate && (state.now() - held.seen).as_secs() < rules.stale_on_error;
-        if got.status >= 500 && ask.condition.is_none() && (rules.offline || covers_errors) {
+        let is_covered =
+            if got.status == 429 { rules.offline } else { got.status >= 500 && (rules.offline || covers_errors) };
+        if is_covered && ask.condition.is_none() {
             return Err("a copy that was kept for outages did not stand in");
         }
         // A condition that fails, or a weak copy, is left to the origin.
@@ -71,8 +73,9 @@ impl Copies {
 
     /// A personal request's answer takes the public copy's place if it may itself be shared.
     pub fn allow_for(&mut self, ask: &Ask, got: Option<&Got>, resource: &Resource, round: usize) {
-        let brought_nothing =
-            |got: &Got| got.status >= 500 || (got.says("hit") && !got.field("cache-status").contains("detail"));
+        let brought_nothing = |got: &Got| {
+            matches!(got.status, 429 | 500..) || (got.says("hit") && !got.field("cache-status").contains("detail"))
+        };
         if ask.client != 0 && resource.control.lifetime() > 0 && !got.is_some_and(brought_nothing) {
             self.forget(round);
         }

@@ -40,9 +40,9 @@ impl Case<'_> {
         let Self { ask, got, resource, .. } = *self;
         match (got.status, got.ending) {
             (_, Ending::Hung) => return Err("an answer never came"),
-            (0 | 502 | 503, _) if self.origin_has_failed() => return Ok(()),
+            (0 | 429 | 502 | 503, _) if self.origin_has_failed() => return Ok(()),
             (503, _) if self.error_may_be_stored() => return Ok(()),
-            (0 | 500.., _) => return Err("an error came though the origin was well"),
+            (0 | 429 | 500.., _) => return Err("an error came though the origin was well"),
             _ => {}
         }
         let owner = match resource.owner_for(ask.user()) {

@@ -18,6 +18,7 @@ pub const ERROR_LIFETIME: u64 = 10;
 pub enum Fault {
     Unavailable,
     CacheableError,
+    RateLimit,
     /// After it has carried out the request.
     HangsUp,
     /// Only the next, since the proxy pauses in real time before it resumes again.
@@ -144,13 +145,14 @@ impl Site {
         let (resource, mut state) = (&self.resources[number], self.state());
         let (round, now, mirror) = (state.round(), state.now(), state.mirrors.bool());
         let life = &mut state.lives[number];
-        let is_down = matches!(life.fault, Some(Fault::Unavailable | Fault::CacheableError));
+        let is_down = matches!(life.fault, Some(Fault::Unavailable | Fault::CacheableError | Fault::RateLimit));
         if request.word(0) == "POST" {
             life.ended.extend((!is_down).then_some(round));
             life.writes.push((request.field("x-write").parse().unwrap(), (!is_down).then_some(life.version())));
         }
         let mut reply = match (life.fault, stored) {
             (Some(Fault::Unavailable), _) => Reply::empty(503, ""),
+            (Some(Fault::RateLimit), _) => Reply::empty(429, ""),
             (Some(Fault::CacheableError), _) => {
                 life.gave_cacheable_error = Some(round);
                 Reply::empty(503, format!("cache-control: max-age={ERROR_LIFETIME}"))

@@ -102,6 +102,7 @@ impl Setup {
             }
             Preset::Packages => {
                 (rules.revalidate, rules.offline, rules.share_checks) = (true, true, true);
+                rules.follow_redirects |= path.contains("/blobs/");
                 rules.is_versioned = path.ends_with(".whl");
                 rules.authorise |= rules.is_versioned || path.ends_with(".bin") || path.contains("/blobs/");
             }

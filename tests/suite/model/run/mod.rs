@@ -144,7 +144,7 @@ impl Run {
     fn change(&mut self, resource: usize) {
         let (random, mut state) = (&mut self.random, self.site.state());
         let (round, life) = (state.round(), &mut state.lives[resource]);
-        let faults = [Fault::Unavailable, Fault::CacheableError, Fault::HangsUp, Fault::CutsABody];
+        let faults = [Fault::Unavailable, Fault::CacheableError, Fault::RateLimit, Fault::HangsUp, Fault::CutsABody];
         let event = match (random.u8(..40), pick(random, &faults)) {
             (0..3, _) if !self.site.resources[resource].has_digest => {
                 life.ended.push(round);

@@ -21,7 +21,8 @@ impl Run {
         let guest = Ask::plain(resource);
         let head = Ask { method: Method::Head, reload: Some("no-cache"), ..guest.clone() };
         let visitors = [head, self.draw(resource), self.draw(resource)];
-        let fault = pick(&mut self.random, &[Fault::Unavailable, Fault::CacheableError, Fault::HangsUp]);
+        let fault =
+            pick(&mut self.random, &[Fault::Unavailable, Fault::CacheableError, Fault::RateLimit, Fault::HangsUp]);
         self.set_fault(resource, None);
         (0..=LAG).for_each(|_| self.begin_round(Duration::ZERO));
         let (before, during) = (visitors[self.random.usize(..2)].clone(), visitors[2].clone());
