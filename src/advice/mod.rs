@@ -4,6 +4,7 @@
 //! writes it, unless the site needs only a [`preset`]. Nothing here changes a setting, and nothing asks an origin.
 
 mod applications;
+mod differences;
 mod evidence;
 mod groups;
 mod lifetime;
@@ -20,6 +21,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 pub(crate) use self::applications::Applications;
+pub(crate) use self::differences::{Difference, Differences};
 pub(crate) use self::evidence::{Download, Evidence, Exchange, Hasher, Sample};
 use self::evidence::{Fitness, Kind, Obstacle, Page};
 pub(crate) use self::resources::StoreEstimate;
@@ -99,6 +101,12 @@ impl Advice {
         uncached.sort_by(|a, b| b.seconds.total_cmp(&a.seconds));
         uncached.truncate(URLS_LISTED);
         Self { summary, suggestions, uncached }
+    }
+
+    #[must_use]
+    pub fn with(mut self, differences: &Differences) -> Self {
+        self.suggestions.extend(differences.suggestions());
+        self
     }
 
     /// A file that `--config` accepts.

@@ -123,7 +123,7 @@ fn needed_cookies<'a>(application: &Application, sites: &[&Site<'a>], evidence: 
 
 fn keep_cookies(names: Vec<&str>) -> Option<Suggestion> {
     let evidence =
-        "The preset would remove them, but they change pages or the origin sets them. Delete any that is no login.";
+        "The preset does not know them, but they change pages or the origin sets them. Delete any that is no login.";
     (!names.is_empty())
         .then(|| exception("Take these cookies for logins too", evidence.into(), setting("bypass_cookies", names)))
 }

@@ -31,6 +31,9 @@ const KEYS: &[(&str, Setter)] = &[
     ("overrule", |route, key| key.overrule().map(|directives| route.lifetimes.overrule = directives)),
     ("overrule_if", |route, key| key.table("{ X-Name = \"value\" }").map(|fields| route.overrule_if = fields)),
     ("bypass", |route, key| key.value().map(|bypass| route.bypass = bypass)),
+    ("bypass_query", |route, key| key.value().map(|parameters| route.bypass_query = parameters)),
+    ("compare_guests", |route, key| key.value().map(|compare| route.compares_guests = compare)),
+    ("static_files", |route, key| key.value().map(|has_files| route.has_static_files = has_files)),
     ("drop_query", |route, key| key.value().map(|names| route.drop_query = names)),
     ("sort_query", |route, key| key.value().map(|sort| route.sort_query = sort)),
     ("ignore_cookies", |route, key| key.cookies(&mut route.cookies.ignore)),
@@ -38,6 +41,7 @@ const KEYS: &[(&str, Setter)] = &[
     ("keep_cookies", |route, key| key.cookies(route.cookies.keep.get_or_insert_default())),
     ("key_cookies", |route, key| key.cookies(&mut route.cookies.key)),
     ("unkeyed_cookies", |route, key| key.cookies(&mut route.cookies.unkeyed)),
+    ("strip_set_cookies", |route, key| key.cookies(&mut route.cookies.strip_set)),
     ("key_headers", |route, key| key.key_headers().map(|names| route.key_headers = names)),
     ("expire_on_write", |route, key| {
         route.expire_on_write.0.clear();

@@ -30,7 +30,7 @@ mod visits;
 mod writes;
 
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::future::Either;
@@ -169,6 +169,9 @@ impl Proxy {
             reply.report.url = Some(ask.url);
             return reply.at_once();
         }
+        if bypass.is_some() {
+            ask.restore_withheld();
+        }
         Either::Right(Box::pin(self.clone().handle_slowly(Arc::new(ask), body, bypass)))
     }
 
@@ -179,6 +182,7 @@ impl Proxy {
         // One that says `no-store` would pass the store by, if it were not answered here.
         if (query.missing_copy(&object).is_some() && !ask.demands.no_store)
             || miss::client::needs_origins_range(ask, &object)
+            || (ask.route(&self.routes).compares_guests && !self.guard_allows(ask, &object, uptime))
         {
             return None;
         }
@@ -198,13 +202,16 @@ impl Proxy {
         bypass: Option<pass::Bypass>,
     ) -> Reply {
         let Services { cookie_evidence: evidence, clock, .. } = &self.services;
+        let (is_guarded, as_sent) = (bypass.is_none() && ask.route(&self.routes).compares_guests, OnceLock::new());
         // What is rare is boxed, so that a plain miss does not carry its state.
         let answering = pin!(async {
             match bypass.or_else(|| pass::reason_after_miss(&ask)) {
                 _ if ask.method == Method::CONNECT => Box::pin(self.connect(&ask)).await,
                 _ if self.is_purge(&ask.method) => Box::pin(self.purges.purge(&ask, body.is_some())).await,
+                Some(_) if is_guarded && ask.withheld.is_some() => Box::pin(self.guarded_miss(&ask, &as_sent)).await,
                 Some(_) if ask.demands.only_if_cached && ask.method.is_safe() => miss::not_cached(),
                 Some(bypass) => Box::pin(self.pass(&ask, body, bypass)).await,
+                None if is_guarded => Box::pin(self.guarded_miss(&ask, &as_sent)).await,
                 None if ask.demands.has_cookie => {
                     Box::pin(Guests { cache: &self.cache, evidence, routes: &self.routes, clock }.miss(&ask)).await
                 }
@@ -215,11 +222,12 @@ impl Proxy {
             Some(exchange) => exchange.alongside(answering).await,
             None => answering.await,
         };
+        let ask = as_sent.get().unwrap_or(&ask);
         evidence.note_cookies_set(&ask.url, served.response.headers(), clock);
         if let Some(observer) = &self.observer {
-            observer.observe(&ask, ask.route(&self.routes), &mut served, self.is_reverse, clock);
+            observer.observe(ask, ask.route(&self.routes), &mut served, self.is_reverse, clock);
         }
-        let mut reply = self.finish(&ask, served);
+        let mut reply = self.finish(ask, served);
         reply.report.url = Some(ask.url.clone());
         reply
     }

@@ -11,7 +11,7 @@ use super::answer::body::Body;
 use super::answer::digest::Digest;
 use super::answer::{Reason, Served};
 use super::request::Ask;
-use crate::advice::{Advice, Applications, Download, Evidence, Exchange, Hasher, Sample, Situation};
+use crate::advice::{Advice, Applications, Difference, Differences, Download, Evidence, Exchange, Hasher, Sample, Situation};
 use crate::config::{PRESETS, Settings};
 use crate::routes::Route;
 use crate::semantics::cache_status::Forward;
@@ -36,6 +36,7 @@ static APPLICATIONS: LazyLock<Applications> = LazyLock::new(|| {
 
 pub(crate) struct Observer {
     evidence: Mutex<Evidence>,
+    differences: Mutex<Differences>,
     hasher: Hasher,
     /// When the samples so far will have been paid for, in milliseconds.
     paid_at: AtomicI64,
@@ -46,7 +47,13 @@ pub(crate) struct Observer {
 impl Default for Observer {
     fn default() -> Self {
         let hasher = Hasher(std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ()));
-        Self { evidence: Evidence::new(hasher).into(), hasher, paid_at: 0.into(), passed_over: 0.into() }
+        Self {
+            evidence: Evidence::new(hasher).into(),
+            differences: Mutex::default(),
+            hasher,
+            paid_at: 0.into(),
+            passed_over: 0.into(),
+        }
     }
 }
 
@@ -54,7 +61,11 @@ impl Observer {
     /// It takes some milliseconds, for which it holds no lock.
     pub fn advise(&self, situation: &Situation) -> Advice {
         let evidence = self.evidence.lock().clone();
-        Advice::new(&evidence, &APPLICATIONS, situation)
+        Advice::new(&evidence, &APPLICATIONS, situation).with(&self.differences.lock())
+    }
+
+    pub(super) fn note_difference(&self, difference: Difference) {
+        self.differences.lock().note(difference);
     }
 
     pub fn note_tunnel(&self, host: &str, bytes: u64) {
@@ -63,6 +74,7 @@ impl Observer {
 
     pub(super) fn start_over(self: Arc<Self>) -> Arc<Self> {
         self.evidence.lock().forget_pages();
+        *self.differences.lock() = Differences::default();
         self
     }
 
@@ -107,7 +119,9 @@ impl Observer {
             response: response.headers(),
             reason: report.reason.map(Reason::label).or((report.lifetime() == Some(0)).then_some("revalidated")),
             ruled_ttl: route.lifetimes.default,
-            is_restricted: route.bypass || route.lifetimes.forced.or(route.lifetimes.cap).is_some() || route.is_keyed(),
+            is_restricted: route.bypass
+                || route.lifetimes.forced.or(route.lifetimes.cap).is_some()
+                || (route.is_keyed() && !route.compares_guests),
             is_reverse,
         };
         let sent = response.body().size_hint().exact().filter(|_| report.outcome != Outcome::Revalidated);

@@ -26,7 +26,7 @@ use crate::telemetry::Outcome;
 use crate::upstream::{Answer, Outbound};
 
 #[derive(Clone, Copy)]
-pub(super) struct Bypass(Forward, NotStored);
+pub(super) struct Bypass(pub Forward, pub NotStored);
 
 /// Why the store is not even consulted.
 pub(super) fn reason(ask: &Ask, route: &Route, has_body: bool, is_current: bool) -> Option<Bypass> {
@@ -35,7 +35,9 @@ pub(super) fn reason(ask: &Ask, route: &Route, has_body: bool, is_current: bool)
         // The body is not in the key, and the origin may act on it.
         Method::GET | Method::HEAD if has_body => Bypass(Forward::Bypass, NotStored::RequestBody),
         Method::GET | Method::HEAD if ask.demands.expects_date => Bypass(Forward::Request, NotStored::Precondition),
-        Method::GET | Method::HEAD if route.bypass => Bypass(Forward::Bypass, NotStored::Rule),
+        Method::GET | Method::HEAD if route.bypass || route.bypasses_query(&ask.url) => {
+            Bypass(Forward::Bypass, NotStored::Rule)
+        }
         Method::GET | Method::HEAD if ask.is_logged_in => Bypass(Forward::Bypass, NotStored::BypassCookie),
         Method::GET | Method::HEAD if !is_current => Bypass(Forward::Bypass, NotStored::OutOfTouch),
         Method::HEAD if is_only_for_the_origin(ask, route) => Bypass(Forward::Bypass, NotStored::Head),
@@ -121,6 +123,7 @@ impl Proxy {
             && !ask.is_logged_in
             && ask.authorising.is_none()
             && !route.bypass
+            && !route.compares_guests
             && !route.is_keyed()
             && head.status == StatusCode::OK
             && !ask.demands.has_copy

@@ -8,6 +8,7 @@ use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 
 use super::guests::evidence::CookieEvidence;
+use super::guests::guard::Guard;
 use super::observe::Observer;
 use super::refresh::Refreshes;
 use super::via::Pseudonym;
@@ -31,6 +32,7 @@ pub(crate) struct Services {
     pub observer: Arc<Observer>,
     pub(super) pseudonym: Pseudonym,
     pub(super) cookie_evidence: Arc<CookieEvidence>,
+    pub(super) guard: Arc<Guard>,
     pub(super) refreshes: Arc<Refreshes>,
     pub(super) edit_pace: Arc<Mutex<EditPace>>,
 }
@@ -45,6 +47,7 @@ impl Services {
             observer: Arc::default(),
             pseudonym: Pseudonym::new(),
             cookie_evidence: Arc::default(),
+            guard: Arc::default(),
             refreshes: Arc::default(),
             edit_pace: Arc::default(),
         }

@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
-use http::header::{CONTENT_ENCODING, ETAG};
+use http::header::{CONTENT_ENCODING, ETAG, SET_COOKIE};
 use http::{HeaderMap, StatusCode};
 
 use super::request::Ask;
 use crate::config::Settings;
-use crate::routes::Routes;
-use crate::semantics::caching::authorised;
+use crate::routes::{Route, Routes};
 use crate::semantics::caching::storable::{self, CookieRule, Exchange, Lifetimes, Rules, Storable};
 use crate::semantics::caching::version::Version;
+use crate::semantics::caching::{authorised, guessed};
 use crate::semantics::digest::NamedDigest;
-use crate::semantics::{Audience, NotStored, Timing};
+use crate::semantics::{Audience, Media, NotStored, Timing};
 use crate::upstream::Answer;
 
 /// What is named by its content cannot go out of date.
@@ -89,6 +89,13 @@ impl Storing {
     /// `is_verified` says that the result is only for a whole body that has passed any check of its digest.
     pub fn assess_body(&self, ask: &Ask, head: Head<'_>, is_verified: bool) -> Result<Storable, NotStored> {
         let (route, Head { status, headers: response, timing, reach, .. }) = (ask.route(&self.routes), head);
+        if route.cookies.strips_all_set_by(response) {
+            let mut headers = response.clone();
+            headers.remove(SET_COOKIE);
+            let mut storable = self.assess_body(ask, Head { headers: &headers, ..head }, is_verified)?;
+            storable.withhold_cookies();
+            return Ok(storable);
+        }
         // Only a cookie that is set again shows that an answer was made with one of those.
         let cookies = if route.cookies.unkeyed.is_empty() { self.rules.cookies } else { CookieRule::Refuse };
         let exchange = Exchange { request: &ask.headers, demands: &ask.demands, status, response, timing };
@@ -97,10 +104,19 @@ impl Storing {
             authorised::assess(&exchange, self.rules.surrogate, has_digest)?
         } else {
             let mut lifetimes = route.lifetimes_for(status, response);
+            if !lifetimes.any_status && lifetimes.forced.is_none() && !may_guess(route, ask, head) {
+                lifetimes.default = None;
+                // It would keep such an answer for outages. One with a lifetime of its own may still stand in.
+                lifetimes.stale_on_error.take_if(|_| !storable::states_lifetime(&exchange, self.rules.surrogate));
+            }
             let is_lasting = has_digest && !may_hold_a_signature(ask.url.query());
             lifetimes.forced = lifetimes.forced.or(is_lasting.then_some(LIFETIME_BY_DIGEST));
             let mut storable = storable::assess(&exchange, &Rules { lifetimes, cookies, ..self.rules })?;
             storable.freshness.immutable |= is_lasting;
+            let is_guessed = route.compares_guests && storable.audience().is_within(Audience::ANONYMOUS);
+            if is_guessed && !route.has_static_files && Media::of(response) == Media::Page {
+                storable.variant.narrow_for_a_guess(&ask.headers, response);
+            }
             storable
         };
         storable.narrow_audience(reach);
@@ -119,6 +135,15 @@ impl Storing {
     /// nothing of a part, and a date does not tell one client's bytes from another's.
     pub fn may_join(&self, ask: &Ask, response: &HeaderMap) -> bool {
         self.largest_in_parts.is_some() && (ask.authorising.is_none() || response.contains_key(ETAG))
+    }
+}
+
+/// Whether the route's `default_ttl` is meant for an answer of this kind.
+fn may_guess(route: &Route, ask: &Ask, Head { status, headers, .. }: Head<'_>) -> bool {
+    match (route.compares_guests, route.has_static_files) {
+        (false, _) => true,
+        (true, true) => guessed::is_file(status, headers),
+        (true, false) => guessed::is_for_reading(&ask.headers, ask.url.query().is_some(), status, headers),
     }
 }
 

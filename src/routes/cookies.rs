@@ -2,12 +2,12 @@
 
 use aws_lc_rs::digest::{Context, SHA256};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use http::header::{AUTHORIZATION, COOKIE};
+use http::header::{AUTHORIZATION, COOKIE, SET_COOKIE};
 use http::{HeaderMap, HeaderName};
 
 use super::Route;
 use crate::semantics::caching::vary::ROUTE_KEY;
-use crate::semantics::fields::identity::{cookie_name, cookies, is_token_field, names_of_cookies_set};
+use crate::semantics::fields::identity::{cookie_name, cookies, is_analytics, is_token_field, names_of_cookies_set};
 use crate::semantics::fields::{joined, value};
 use crate::support::wildcard;
 
@@ -49,6 +49,26 @@ pub(crate) struct CookieRules {
     pub keep: Option<CookieNames>,
     pub key: CookieNames,
     pub unkeyed: CookieNames,
+    /// An answer that sets only these is stored without them.
+    pub strip_set: CookieNames,
+}
+
+impl CookieRules {
+    /// The cookies in a `Cookie` line of which nothing says whether they matter.
+    pub fn unknown_in<'a>(&'a self, line: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
+        let is_known = |cookie: &[u8]| {
+            [&self.key, &self.unkeyed, &self.strip_set].into_iter().chain(&self.keep).any(|names| names.has(cookie))
+                || is_analytics(cookie_name(cookie))
+        };
+        line.split(|&byte| byte == b';').map(<[u8]>::trim_ascii).filter(move |it| !it.is_empty() && !is_known(it))
+    }
+
+    /// Whether `response` sets cookies, and only those that may be stripped.
+    pub fn strips_all_set_by(&self, response: &HeaderMap) -> bool {
+        !self.strip_set.is_empty()
+            && response.contains_key(SET_COOKIE)
+            && response.get_all(SET_COOKIE).iter().all(|line| self.strip_set.has(line.as_bytes()))
+    }
 }
 
 /// Fields and cookies that the origin is sent, but that do not make a request personal.
@@ -56,6 +76,10 @@ pub(crate) struct CookieRules {
 pub(crate) struct SetAside(Option<Box<HeaderMap>>);
 
 impl SetAside {
+    pub fn forget_cookies(&mut self) {
+        self.0.iter_mut().for_each(|fields| drop(fields.remove(COOKIE)));
+    }
+
     pub fn put_back(&self, request: &mut HeaderMap) {
         for (name, field) in self.0.iter().flat_map(|fields| fields.iter()) {
             request.append(name, field.clone());

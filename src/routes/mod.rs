@@ -61,6 +61,12 @@ pub(crate) struct Route {
     /// Fields of which an answer must have one of the values each, to be overruled.
     pub overrule_if: Vec<(HeaderName, Vec<String>)>,
     pub bypass: bool,
+    /// The parameters with which a request leaves the store out.
+    pub bypass_query: Vec<String>,
+    /// Its lifetimes and its `keep_cookies` are guesses, which are checked against the origin's answers.
+    pub compares_guests: bool,
+    /// A file that a guest is given is for everyone, and nothing else has its `default_ttl`.
+    pub has_static_files: bool,
     pub downloads: downloads::Downloads,
     pub drop_query: Vec<String>,
     pub sort_query: bool,

@@ -56,6 +56,16 @@ impl Route {
         is_listed(&self.drop_query, parameter_name(parameter))
     }
 
+    /// Whether `url` has one of the parameters in `bypass_query`, however it is spelled.
+    pub fn bypasses_query(&self, url: &Url) -> bool {
+        let is_bypassed = |parameter: &str| {
+            let decoded = percent_encoding::percent_decode_str(parameter).decode_utf8_lossy();
+            let pair = [&*decoded, if decoded.contains('=') { "" } else { "=" }].concat();
+            is_listed(&self.bypass_query, &pair)
+        };
+        !self.bypass_query.is_empty() && url.query().is_some_and(|query| query.split('&').any(is_bypassed))
+    }
+
     /// The parameters that [`rewrite_url`](Self::rewrite_url) removes, if there are any.
     pub fn dropped_from(&self, url: &Url) -> Option<String> {
         let query = (!self.drop_query.is_empty()).then(|| url.query()).flatten()?;

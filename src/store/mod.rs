@@ -47,6 +47,7 @@ pub(crate) use parts::ahead::FetchedAhead;
 pub(crate) use parts::run::{Chunk, Missed, RunPermit, RunReader};
 pub(crate) use parts::{LONGEST_UNASKED, PART, Parts};
 pub(crate) use purge::target::{Purge, Purged, Target};
+pub(crate) use recode::codec::decode;
 #[cfg(fuzzing)]
 pub(crate) use {disk::exercise_record, recode::codec::exercise as exercise_codec};
 

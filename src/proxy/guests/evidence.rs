@@ -65,10 +65,14 @@ impl CookieEvidence {
         }
     }
 
+    pub fn may_be_login(&self, url: &Url, name: &[u8], now: Duration) -> bool {
+        is_named_like_a_login(name) || self.logins.get((url.host(), name), now).is_some()
+    }
+
     pub fn relevance(&self, url: &Url, request: &HeaderMap, now: Duration) -> Relevance {
         let mut relevance = Relevance::Irrelevant;
         for (count, (key @ (_, _, name), value)) in keys(url, request).enumerate() {
-            let may_be_login = is_named_like_a_login(name) || self.logins.get((url.host(), name), now).is_some();
+            let may_be_login = self.may_be_login(url, name, now);
             relevance =
                 match self.effects.get(key, now) {
                     _ if (may_be_login && !is_analytics(name)) || count == MOST_COOKIES => return Relevance::Relevant,

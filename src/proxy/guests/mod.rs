@@ -3,8 +3,13 @@
 //! The first such visitor's answer is relayed, and its digest noted. The next visitor is fetched for as a guest.
 //! If the two bodies are equal, cookies of those names do not matter to that file, and their bearers are guests to
 //! it. So a public file costs the origin no extra request, and no answer made for a cookie is ever stored.
+//!
+//! On a route with `compare_guests`, [`guard`] does the like for pages too.
 
 pub(super) mod evidence;
+pub(super) mod guard;
+mod likeness;
+mod trust;
 
 use std::sync::Arc;
 

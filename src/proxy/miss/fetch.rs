@@ -241,6 +241,12 @@ impl Fetch<'_> {
                     is_needed && freshness.has_validator && length.is_some_and(|it| it <= LONGEST_AFTER_HEAD),
                 )
             }
+            // A crash may leave one, so the copy that is there stays.
+            (Ok(storable), _)
+                if storable.variant.is_guessed() && head.status == StatusCode::OK && head.length == Some(0) =>
+            {
+                return Step::Relay(NotStored::Blank).and(Fate::Keep);
+            }
             (Ok(_), Some((_, length))) if length > storing.largest_whole => (NotStored::TooLarge, false),
             // Players open with `bytes=0-`. After `If-Range`, a 206 may lack fields (RFC 9110 §15.3.7).
             (Ok(storable), Some((part, length)))

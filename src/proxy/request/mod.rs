@@ -118,6 +118,8 @@ pub(super) struct Ask {
     /// End-to-end fields only.
     pub headers: HeaderMap,
     pub set_aside: SetAside,
+    /// Set if its route compares guests, and has left something out of it.
+    pub withheld: Option<Box<Withheld>>,
     /// It has one of its route's `bypass_cookies`.
     pub is_logged_in: bool,
     pub extensions: Extensions,
@@ -149,6 +151,7 @@ impl Ask {
 
         let is_for_its_client = !(purpose.is_speculative() || matches!(purpose, Purpose::Probe | Purpose::GuestCheck));
         let set_aside = if is_for_its_client { self.set_aside.clone() } else { route.sort_out_cookies(&mut headers) };
+        let withheld = self.withheld.clone().filter(|_| is_for_its_client && url.is_none());
         let mut demands = Demands { revalidates: self.demands.revalidates, ..Demands::of(&headers) };
         demands.is_versioned = url.as_ref().map_or(self.demands.is_versioned, |url| route.is_versioned(url.path()));
         let (url, authorising) = match url {
@@ -175,6 +178,7 @@ impl Ask {
             routing,
             headers,
             set_aside,
+            withheld,
             demands,
             authorising,
             about_the_server: purpose == Purpose::Probe,
@@ -186,6 +190,29 @@ impl Ask {
             upgrade: None,
             ..*self
         })
+    }
+
+    /// The same request, with all that its route has withheld. Its answer must not be stored.
+    pub fn as_sent(&self, routes: &Routes) -> Option<Self> {
+        let mut sent = Self { interim: self.interim.clone(), ..self.derive(Purpose::Client, None, routes)? };
+        sent.restore_withheld();
+        Some(sent)
+    }
+
+    /// For a request that leaves the store out.
+    pub fn restore_withheld(&mut self) {
+        let Some(withheld) = &mut self.withheld else { return };
+        (withheld.is_restored, self.dropped_query) = (true, None);
+        if let Some(cookies) = withheld.cookies.take() {
+            self.set_aside.forget_cookies();
+            self.headers.insert(COOKIE, cookies);
+            self.demands.has_cookie = true;
+        }
+    }
+
+    /// The `Cookie` line that it came with, if some of that is withheld.
+    pub fn withheld_cookies(&self) -> &[u8] {
+        self.withheld.as_ref().and_then(|withheld| withheld.cookies.as_ref()).map_or(&[], HeaderValue::as_bytes)
     }
 
     pub fn route<'a>(&self, routes: &'a Routes) -> &'a Route {
@@ -203,7 +230,8 @@ impl Ask {
 
     /// What the origin is asked for.
     pub fn target(&self) -> &Url {
-        self.signed().unwrap_or(&self.url)
+        let restored = || self.withheld.as_ref().filter(|withheld| withheld.is_restored)?.url.as_ref();
+        self.signed().or_else(restored).unwrap_or(&self.url)
     }
 
     /// Whether an equal strong validator shows that it would be sent the bytes that are stored. It does not for a
@@ -256,6 +284,14 @@ impl Ask {
     pub fn is_plain(&self) -> bool {
         !self.is_ranged() && !self.demands.has_copy
     }
+}
+
+/// What a request was as its client sent it, where that differs from what is asked for a copy that guests share.
+#[derive(Clone)]
+pub(super) struct Withheld {
+    cookies: Option<HeaderValue>,
+    url: Option<Url>,
+    is_restored: bool,
 }
 
 /// The answers to such a request are kept under a key of their own, which no other request has, and are never fresh.

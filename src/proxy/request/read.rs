@@ -6,7 +6,7 @@ use http::header::{COOKIE, EXPECT, HOST, TE, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, Method, Uri, Version, request};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Ask, Authorising, Client, Purpose};
+use super::{Ask, Authorising, Client, Purpose, Withheld};
 use crate::access::{Network, is_loopback};
 use crate::config::Settings;
 use crate::proxy::interim::Exchange;
@@ -108,19 +108,26 @@ impl RequestReader {
         }
         let is_logged_in = route.cookies.bypass.is_any_in(&headers);
         let is_for_store = matches!(method, Method::GET | Method::HEAD) && upgrade.is_none() && !route.bypass;
-        let set_aside =
-            if is_for_store && !is_logged_in { route.sort_out_cookies(&mut headers) } else { SetAside::default() };
+        let is_guests = is_for_store && !is_logged_in;
+        let may_withhold = is_guests && route.compares_guests && route.cookies.keep.is_some();
+        let sent_cookies =
+            (may_withhold && headers.contains_key(COOKIE)).then(|| value(joined(&headers, COOKIE, b"; ")));
+        let set_aside = if is_guests { route.sort_out_cookies(&mut headers) } else { SetAside::default() };
         let (dropped_query, mut demands) = (route.dropped_from(&url), Demands::of(&headers));
         demands.revalidates = route.revalidates(url.path());
         demands.is_versioned = route.is_versioned(url.path());
         // A client that is about to push asks so what the registry still has.
         demands.no_cache |= method == Method::HEAD && route.name_in_registry(&url).is_some();
+        let sent_url = (route.compares_guests && dropped_query.is_some()).then(|| url.clone());
+        let withheld = (sent_cookies.is_some() || sent_url.is_some())
+            .then(|| Box::new(Withheld { cookies: sent_cookies, url: sent_url, is_restored: false }));
         let (url, authorising) = Authorising::of(route, url, &mut demands);
         let names_a_copy = demands.has_range || demands.expects_tag;
         let offer = || Offer::of(&headers).naming(names_a_copy.then(|| recoding::named(&headers)).flatten());
         Ok(Ask {
             routing,
             set_aside,
+            withheld,
             is_logged_in,
             purpose: Purpose::Client,
             hops: 0,

@@ -5,6 +5,7 @@ pub(crate) mod authorised;
 pub(crate) mod conditional;
 pub(super) mod demands;
 pub(super) mod freshness;
+pub(crate) mod guessed;
 pub(super) mod not_stored;
 pub(crate) mod outage;
 pub(crate) mod recoding;

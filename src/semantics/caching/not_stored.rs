@@ -18,6 +18,14 @@ labels! {
         Cookie = "cookie",
         /// The same, for a field that may hold a token.
         Token = "token",
+        /// It went with the cookies or the query that its route leaves out of a shared copy.
+        AsSent = "as-sent",
+        /// It was fetched for one guest, to be compared with the copy that guests share.
+        Compared = "compared",
+        /// Its page has been found to differ between guests.
+        Differs = "differs",
+        /// It is an empty page whose lifetime would be a guess.
+        Blank = "blank",
         NoStore = "no-store",
         Private = "private",
         SetCookie = "set-cookie",

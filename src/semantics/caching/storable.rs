@@ -49,6 +49,11 @@ impl Storable {
         self.audience = self.audience.narrowed(to);
     }
 
+    /// The cookies that it sets are for the client whose request was forwarded.
+    pub fn withhold_cookies(&mut self) {
+        self.withheld.push(SET_COOKIE);
+    }
+
     pub fn withholds(&self, name: &HeaderName) -> bool {
         name == AGE || self.withheld.contains(name)
     }
@@ -77,6 +82,10 @@ pub fn assess(exchange: &Exchange<'_>, rules: &Rules) -> Result<Storable, NotSto
     let directives = Directives { withheld: directives.withheld, ..Directives::default() };
     let rules = Rules { cookies: CookieRule::Refuse, ..*rules };
     assess_under(directives, &Exchange { response: &response, ..*exchange }, &rules)
+}
+
+pub fn states_lifetime(&Exchange { response, timing, .. }: &Exchange<'_>, surrogate: bool) -> bool {
+    shared_lifetime(response, &Directives::of(response, surrogate), timing).is_some()
 }
 
 fn assess_under(directives: Directives, exchange: &Exchange<'_>, rules: &Rules) -> Result<Storable, NotStored> {

@@ -10,9 +10,11 @@ use http::header::{
 use http::{HeaderMap, HeaderName, StatusCode};
 use thin_vec::ThinVec;
 
+use super::guessed::is_html;
 use crate::semantics::fields::codings::Codings;
 use crate::semantics::fields::identity::is_token_field;
-use crate::semantics::fields::{joined, members, split_at, split_list, weighted};
+use crate::semantics::fields::request_kind::RequestKind;
+use crate::semantics::fields::{joined, members, number, split_at, split_list, weighted};
 use crate::support::codec::{get_text, put_text};
 
 /// A request field of our own, which stands for the values that a route keeps a copy for. No client can send it.
@@ -28,6 +30,8 @@ enum Selector {
     Language { offered: Option<Box<[u8]>>, chosen: Box<[u8]> },
     Kind { offered: Box<[u8]>, chosen: Box<[u8]> },
     Field { name: HeaderName, value: Option<Box<[u8]>> },
+    /// The origin did not ask for this one.
+    Guess(RequestKind),
 }
 
 impl Variant {
@@ -68,6 +72,19 @@ impl Variant {
         }
     }
 
+    /// For a page that the origin did not expect to be shared, and whose `Vary` may therefore be incomplete.
+    pub fn narrow_for_a_guess(&mut self, request: &HeaderMap, response: &HeaderMap) {
+        let kind = RequestKind::of(request);
+        if (kind.prefers_data() || !is_html(response)) && !self.names().any(|name| name == ACCEPT) {
+            self.0.push(Selector::Field { name: ACCEPT, value: normalised(request, &ACCEPT) });
+        }
+        self.0.push(Selector::Guess(kind));
+    }
+
+    pub fn is_guessed(&self) -> bool {
+        matches!(self.0.last(), Some(Selector::Guess(_)))
+    }
+
     pub fn matches(&self, request: &HeaderMap) -> bool {
         self.fits(request, false)
     }
@@ -87,7 +104,7 @@ impl Variant {
                 accepted == offered || (is_as_good && accepted.includes(chosen))
             }
             Selector::Language { offered, chosen } => {
-                normalised(request, &ACCEPT_LANGUAGE) == *offered || is_first_choice(request, chosen)
+                normalised(request, &ACCEPT_LANGUAGE) == *offered || would_get(request, offered.as_deref(), chosen)
             }
             Selector::Kind { offered, chosen } => {
                 let accepted = accepted_kinds(request);
@@ -96,6 +113,7 @@ impl Variant {
                 accepted == *offered || (wanted.contains(&&**chosen) && wanted.iter().all(is_no_better))
             }
             Selector::Field { name, value } => normalised(request, name) == *value,
+            Selector::Guess(kind) => RequestKind::of(request) == *kind,
         })
     }
 
@@ -135,6 +153,7 @@ impl Variant {
                 Selector::Language { offered, chosen } => put(b'l', chosen, offered.as_deref()),
                 Selector::Kind { offered, chosen } => put(b'k', chosen, Some(offered)),
                 Selector::Field { name, value } => put(b'f', name.as_ref(), value.as_deref()),
+                Selector::Guess(kind) => put(b'g', &[kind.0], None),
             }
         }
     }
@@ -149,6 +168,7 @@ impl Variant {
                 }
                 (b'l', chosen) => Some(Selector::Language { offered: second, chosen: chosen.into() }),
                 (b'k', chosen) => Some(Selector::Kind { offered: second?, chosen: chosen.into() }),
+                (b'g', &[flags]) => Some(Selector::Guess(RequestKind(flags))),
                 (b'f', name) => Some(Selector::Field { name: HeaderName::from_bytes(name).ok()?, value: second }),
                 _ => None,
             }
@@ -158,6 +178,7 @@ impl Variant {
 
     /// Hashes what `request` says in the fields that this variant looks at.
     pub fn hash_request(&self, request: &HeaderMap, hasher: &mut impl Hasher) {
+        self.is_guessed().then(|| RequestKind::of(request)).hash(hasher);
         for name in self.names() {
             match name {
                 ACCEPT_ENCODING => match Codings::accepted(request) {
@@ -172,7 +193,7 @@ impl Variant {
     pub fn heap_bytes(&self) -> usize {
         let length = |value: &Option<Box<[u8]>>| value.as_ref().map_or(0, |value| value.len());
         let text = |selector: &Selector| match selector {
-            Selector::Encoding { .. } => 0,
+            Selector::Encoding { .. } | Selector::Guess(_) => 0,
             Selector::Language { offered, chosen } => length(offered) + chosen.len(),
             Selector::Kind { offered, chosen } => offered.len() + chosen.len(),
             Selector::Field { name, value } => name.as_str().len() + length(value),
@@ -181,11 +202,12 @@ impl Variant {
     }
 
     pub fn names(&self) -> impl Iterator<Item = HeaderName> {
-        self.0.iter().map(|selector| match selector {
-            Selector::Encoding { .. } => ACCEPT_ENCODING,
-            Selector::Language { .. } => ACCEPT_LANGUAGE,
-            Selector::Kind { .. } => ACCEPT,
-            Selector::Field { name, .. } => name.clone(),
+        self.0.iter().filter_map(|selector| match selector {
+            Selector::Encoding { .. } => Some(ACCEPT_ENCODING),
+            Selector::Language { .. } => Some(ACCEPT_LANGUAGE),
+            Selector::Field { name, .. } => Some(name.clone()),
+            Selector::Guess(_) => None,
+            Selector::Kind { .. } => Some(ACCEPT),
         })
     }
 }
@@ -226,12 +248,25 @@ fn languages(request: &HeaderMap) -> Vec<(Reverse<u16>, Vec<u8>)> {
     languages
 }
 
-/// Whether the client likes `language` better than every other, so that no variant could suit it more.
-fn is_first_choice(request: &HeaderMap, language: &[u8]) -> bool {
+/// Whether the client accepts `chosen`, and likes nothing as well but what the origin has been `offered` in vain.
+fn would_get(request: &HeaderMap, offered: Option<&[u8]>, chosen: &[u8]) -> bool {
+    let earlier = || {
+        let members = offered.unwrap_or_default().split(|&byte| byte == b',').map(|member| split_at(member, b';'));
+        members.filter_map(|(tag, weight)| Some((tag, number(weight?)?)))
+    };
+    // The origin may have stopped at any form of the language, and never have looked at what came after.
+    let is_related = |tag: &[u8]| tag == b"*" || split_at(tag, b'-').0 == split_at(chosen, b'-').0;
+    let stop = earlier().find(|(tag, _)| is_related(tag)).map_or(0, |(_, weight)| weight);
+    let is_alone_at_stop = earlier().filter(|&(_, weight)| weight == stop).count() == 1;
+    let was_in_vain = |wanted: &[u8]| {
+        let was_tried = |weight| weight > stop || (weight == stop && weight > 0 && is_alone_at_stop);
+        wanted != b"*" && earlier().any(|(tag, weight)| tag == wanted && was_tried(weight))
+    };
     let languages = languages(request);
-    languages.first().is_some_and(|(weight, tag)| {
-        !tag.is_empty() && tag == language && weight.0 > 0 && languages.get(1).is_none_or(|(next, _)| next != weight)
-    })
+    languages
+        .iter()
+        .find(|(weight, tag)| !tag.is_empty() && tag == chosen && weight.0 > 0)
+        .is_some_and(|(rank, _)| languages.iter().all(|(other, tag)| other > rank || tag == chosen || was_in_vain(tag)))
 }
 
 #[cfg(test)]
@@ -294,6 +329,27 @@ mod tests {
                 Variant::decode(&mut &record[..]).unwrap().matches(&fields(second)),
                 shared,
                 "{first}, {second}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_language_is_shared_with_those_whose_better_choices_the_origin_has_passed_over() {
+        for (first, second, shared) in [
+            ("en-US,en;q=0.9", "en-US,en;q=0.5,de;q=0.3", true),
+            ("nl,fr;q=0.9,en;q=0.5", "fr,en;q=0.1", true),
+            ("en-US,en;q=0.9", "en-GB,en;q=0.9", false),
+            ("en-US,en;q=0.9", "en-US,de;q=0.9,en;q=0.8", false),
+            ("en-US,en;q=0.9", "en-US,en;q=0", false),
+            ("en-US,fr;q=0.9,en;q=0.5", "fr,en;q=0.5", false),
+            ("de,en", "de,en;q=0.5", false),
+            ("de;q=0", "de,en;q=0.5", false),
+        ] {
+            let [first, second] = [first, second].map(|offer| format!("accept-language: {offer}"));
+            assert_eq!(
+                shares(&first, "vary: accept-language\ncontent-language: en", &second),
+                shared,
+                "{first}; {second}"
             );
         }
     }

@@ -10,6 +10,7 @@ pub(super) mod offer;
 pub(crate) mod pattern;
 pub(crate) mod purging;
 pub(crate) mod range;
+pub(crate) mod request_kind;
 pub(crate) mod tags;
 
 use std::borrow::Cow;

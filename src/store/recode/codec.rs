@@ -23,7 +23,7 @@ pub(super) fn convert(blocks: &[Bytes], from: Coding, to: Coding, limit: u64) ->
     encode(decode(blocks.concat(), from, limit)?, to)
 }
 
-fn decode(coded: Vec<u8>, coding: Coding, limit: u64) -> io::Result<Vec<u8>> {
+pub(crate) fn decode(coded: Vec<u8>, coding: Coding, limit: u64) -> io::Result<Vec<u8>> {
     let decoder: Box<dyn Read> = match coding {
         Coding::Identity => return Ok(coded),
         Coding::Gzip => Box::new(flate2::bufread::MultiGzDecoder::new(&coded[..])),

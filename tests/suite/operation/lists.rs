@@ -42,6 +42,8 @@ fn a_list_with_the_name_of_a_presets_changes_only_the_files_own_routes() {
     });
     let own = "[lists]\ncampaigns = ['ref']\n[[route]]\npath = '/own'\ndrop_query = { list = 'campaigns' }";
     let proxy = Proxy::before(&origin, &format!("preset = 'wordpress'\n{own}"));
+    // The first request for a page goes as it was sent.
+    ["/own?ref=1&gclid=2", "/other?ref=1&gclid=2"].into_iter().for_each(|target| drop(proxy.get(target)));
     assert_eq!(proxy.get("/own?ref=1&gclid=2").text(), "/own?gclid=2");
     assert_eq!(proxy.get("/other?ref=1&gclid=2").text(), "/other?ref=1");
 }

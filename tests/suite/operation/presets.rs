@@ -12,7 +12,7 @@ fn site(settings: &str) -> (Origin, Proxy) {
         let media = if exchange.target().ends_with(".css") { "text/css" } else { "text/html" };
         match answer.split_once(' ') {
             Some((status, fields)) => exchange.reply(status.parse().unwrap(), fields, ""),
-            None => exchange.reply(200, &format!("content-type: {media}"), cookies),
+            None => exchange.reply(200, &format!("content-type: {media}"), format!("for {cookies}")),
         };
     });
     let proxy = Proxy::before(&origin, settings);
@@ -36,7 +36,7 @@ fn each_preset_is_listed_and_prints_as_a_file_that_loads_without_a_warning() {
 }
 
 #[test]
-fn under_each_preset_an_unknown_cookie_is_a_hit_and_a_login_is_not() {
+fn under_each_preset_an_analytics_cookie_is_a_hit_and_a_login_is_not() {
     for (preset, login, file) in [
         ("wordpress", "wordpress_logged_in_ab", "/blog/wp-content/themes/a/style.css"),
         ("wordpress", "wp_woocommerce_session_ab", "/wp-includes/a.css"),
@@ -45,14 +45,14 @@ fn under_each_preset_an_unknown_cookie_is_a_hit_and_a_login_is_not() {
         ("django", "sessionid", "/static/a.css"),
     ] {
         let (_origin, proxy) = site(&format!("preset = '{preset}'"));
-        let cookies = format!("consent=1; {login}=x");
+        let cookies = format!("_ga=1; {login}=x");
         let member = format!("cookie: {cookies}");
-        assert_eq!(proxy.get_with("/page", &member).text(), cookies);
-        assert_eq!(proxy.get_with("/page", "cookie: consent=1").text(), "");
-        assert!(proxy.get_with("/page?utm_source=a", "cookie: other=2").is_hit(), "{preset}");
-        assert_eq!(proxy.get_with("/page", &member).text(), cookies);
-        assert_eq!(proxy.send("POST /form", "cookie: consent=1").answer().text(), "consent=1");
-        assert_eq!(proxy.get_with(file, &member).text(), "");
+        assert_eq!(proxy.get_with("/page", &member).text(), format!("for {cookies}"));
+        assert_eq!(proxy.get_with("/page", "cookie: _ga=1").text(), "for ");
+        assert!(proxy.get_with("/page?utm_source=a", "cookie: _fbp=2").is_hit(), "{preset}");
+        assert_eq!(proxy.get_with("/page", &member).text(), format!("for {cookies}"));
+        assert_eq!(proxy.send("POST /form", "cookie: consent=1").answer().text(), "for consent=1");
+        assert_eq!(proxy.get(file).text(), "for ");
         assert!(proxy.get_with(file, &member).is_hit(), "{preset}");
     }
 }
@@ -62,8 +62,9 @@ fn the_operators_rules_lie_over_the_presets_and_its_logins_stay() {
     let own = "[[route]]\npath = '/news'\ndefault_ttl = '5s'\nbypass_cookies = 'member'\n[[route]]\nhost = 'site.test'";
     let (_origin, proxy) = site(&format!("preset = 'wordpress'\ndefault_ttl = '1m'\n{own}"));
     let second = |path, fields| (proxy.get_with(path, fields), proxy.get_with(path, fields).cache()).1;
-    assert_eq!(second("/news", "cookie: a=1"), "hit; ttl=5");
-    assert_eq!(second("/other", "cookie: member=1"), "hit; ttl=60");
+    assert_eq!(second("/news", "cookie: _ga=1"), "hit; ttl=5");
+    assert_eq!(second("/other", ""), "hit; ttl=60");
+    assert_eq!(second("/other", "cookie: member=1"), "fwd=bypass; detail=cookie");
     assert_eq!([EDITOR, "cookie: member=1"].map(|who| second("/news", who)), ["fwd=bypass; detail=bypass-cookie"; 2]);
     assert_eq!(second("/wp-admin/", ""), "fwd=bypass; detail=rule");
 }

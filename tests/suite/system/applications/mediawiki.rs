@@ -73,6 +73,8 @@ fn mediawiki_is_cached_for_visitors_and_shows_each_edit() {
     let mut returning = site.visitor();
     returning.address = guest.address;
     returning.get(HOME);
+    // The first guest from another address is given a page of their own, to compare.
+    site.visitor().get(HOME);
     site.shared(HOME).has("Vandalised").lacks(guest.address);
 
     editor.get(&editor.get(&format!("{HOME}&action=history")).link(".mw-rollback-link a")).has("Action complete");

@@ -26,11 +26,11 @@ pub struct Page {
 }
 
 impl Visitor {
-    /// Each has cookies of their own, which neither the application nor its preset knows.
+    /// Each has cookies of their own, which scripts have set and the application does not read.
     pub fn new(proxy: SocketAddr) -> Self {
         let jar = NamedTempFile::new().unwrap();
         let cookie = |name| format!("site.test\tFALSE\t/\tFALSE\t0\t{name}\t{}\n", fastrand::u64(..));
-        std::fs::write(&jar, ["_ga", "consent"].map(cookie).concat()).unwrap();
+        std::fs::write(&jar, ["_ga", "_fbp"].map(cookie).concat()).unwrap();
         Self { proxy, jar, address: "127.0.0.1" }
     }
 
