@@ -1,11 +1,13 @@
 //! Who may use the proxy, and where a forward proxy may go. Pure rules over names and addresses.
 
+mod balancers;
 mod destinations;
 mod gateways;
 mod patterns;
 
 use std::net::IpAddr;
 
+pub(crate) use balancers::Balancers;
 pub(crate) use destinations::Destinations;
 pub(crate) use gateways::gateways;
 pub(crate) use patterns::{HostPattern, Network, Ports};
@@ -21,10 +23,11 @@ pub(crate) struct Clients {
 }
 
 impl Clients {
-    /// The error says why the client is refused.
-    pub fn check(&self, client: IpAddr) -> Result<(), &'static str> {
+    /// The error says why the client is refused. `peer` is the client too, or a balancer that speaks for it.
+    pub fn check(&self, client: IpAddr, peer: IpAddr) -> Result<(), &'static str> {
         match &self.allow[..] {
             _ if Network::any(&self.deny, client) => Err("it is in deny_clients"),
+            _ if peer != client && Network::any(&self.deny, peer) => Err("its proxy is in deny_clients"),
             [] if self.public => Ok(()),
             [] if self.gateways.contains(&client.to_canonical()) => {
                 Err("that is the container's gateway, which can stand for anyone who reaches a published port; \
@@ -53,7 +56,7 @@ mod tests {
     fn admitted(clients: &Clients) -> Vec<&'static str> {
         ["::1", "::ffff:127.0.0.1", "10.1.2.3", "fd12::1", "203.0.113.9", "2001:db8::1"]
             .into_iter()
-            .filter(|client| clients.check(client.parse().unwrap()).is_ok())
+            .filter(|client| clients.check(client.parse().unwrap(), client.parse().unwrap()).is_ok())
             .collect()
     }
 
@@ -71,7 +74,8 @@ mod tests {
         let gateways = vec!["10.1.2.3".parse().unwrap()];
         let mut clients = Clients { allow: vec![], deny: vec![], public: false, gateways };
         assert_eq!(admitted(&clients), ["::1", "::ffff:127.0.0.1", "fd12::1"]);
-        assert!(clients.check("::ffff:10.1.2.3".parse().unwrap()).unwrap_err().contains("set allow_clients"));
+        let gateway = "::ffff:10.1.2.3".parse().unwrap();
+        assert!(clients.check(gateway, gateway).unwrap_err().contains("set allow_clients"));
         clients.allow = vec![Network::Private];
         assert_eq!(admitted(&clients), ["10.1.2.3", "fd12::1"]);
     }

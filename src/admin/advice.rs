@@ -19,6 +19,7 @@ pub(super) async fn answer(admin: &Arc<Admin>, mut query: Parameters) -> Result<
     let situation = Situation {
         now: admin.clock.uptime(),
         could_use_preset: settings.is_reverse() && settings.preset.is_none(),
+        hosts_with_presets: settings.hosts_with_presets(),
         has_routes: !settings.routes.is_empty(),
         intercepted: settings.intercept_in_short(),
         store: estimate(admin),

@@ -40,6 +40,8 @@ pub(crate) struct Situation {
     pub now: Duration,
     /// It is a reverse proxy that has none yet.
     pub could_use_preset: bool,
+    /// Those of each route that names a preset of its own. An empty list stands for all.
+    pub hosts_with_presets: Vec<Vec<HostPattern>>,
     pub has_routes: bool,
     /// What `intercept` has now, as the operator would write it.
     pub intercepted: Vec<String>,
@@ -136,7 +138,9 @@ fn about_pages(
     pages.iter().for_each(|page| by_host.entry(&page.host[..]).or_default().push(page));
     let sites: Vec<_> =
         by_host.into_iter().map(|(host, pages)| Site::new(host, pages, evidence, applications)).collect();
-    let preset = situation.could_use_preset.then(|| preset::suggest(&sites, evidence, applications));
+    let preset = situation
+        .could_use_preset
+        .then(|| preset::suggest(&sites, evidence, applications, &situation.hosts_with_presets));
     let mut suggestions = preset.flatten().unwrap_or_default();
     if !suggestions.iter().any(|suggestion| suggestion.is_sure) {
         suggestions.extend(sites.iter().filter(|site| is_plain_host(site.host)).flat_map(Site::rules));

@@ -8,9 +8,10 @@ use super::evidence::{Evidence, Fitness, Kind, Page};
 use super::rules::{Site, saving};
 use super::suggestion::Suggestion;
 use super::text::{is_plain_name, list, plain_path, setting};
+use crate::access::HostPattern;
 use crate::semantics::target::{Scheme, Url};
 
-/// A preset applies to every host, so the application must be behind this share of the requests.
+/// The setting applies to every host, so for that the application must be behind this share of the requests.
 const NEARLY_ALL: f64 = 0.95;
 /// Besides those that the origin sets.
 const MOST_COOKIES: usize = 16;
@@ -22,9 +23,17 @@ fn requests(site: &Site<'_>) -> u64 {
 }
 
 /// The setting, and then its routes. If it is not sure, there are none.
-pub(super) fn suggest(sites: &[Site<'_>], evidence: &Evidence, applications: &Applications) -> Option<Vec<Suggestion>> {
-    let recognise =
-        |site: &Site<'_>| applications.recognise(site.pages.iter().fold(0, |signs, page| signs | page.signs));
+pub(super) fn suggest(
+    sites: &[Site<'_>],
+    evidence: &Evidence,
+    applications: &Applications,
+    hosts_with_presets: &[Vec<HostPattern>],
+) -> Option<Vec<Suggestion>> {
+    let recognise = |site: &Site<'_>| {
+        let has_one =
+            hosts_with_presets.iter().any(|hosts| hosts.is_empty() || HostPattern::any(hosts, site.host, None));
+        applications.recognise(site.pages.iter().fold(0, |signs, page| signs | page.signs)).filter(|_| !has_one)
+    };
     let (application, sign) =
         sites.iter().filter_map(|site| Some((requests(site), recognise(site)?))).max_by_key(|found| found.0)?.1;
     let runs_it = |site: &&Site<'_>| recognise(site).is_some_and(|(other, _)| other.name == application.name);
@@ -48,11 +57,12 @@ pub(super) fn suggest(sites: &[Site<'_>], evidence: &Evidence, applications: &Ap
         format!("The answers of {} show its sign, {sign}.", list(&hosts)),
         format!("On {} pages, {repeats} answers for guests repeated an earlier body.", steady.len()),
     ];
-    let is_alone = own.iter().map(|site| requests(site)).sum::<u64>() as f64
-        >= NEARLY_ALL * sites.iter().map(requests).sum::<u64>() as f64;
+    let is_alone = hosts_with_presets.is_empty()
+        && own.iter().map(|site| requests(site)).sum::<u64>() as f64
+            >= NEARLY_ALL * sites.iter().map(requests).sum::<u64>() as f64;
     let cookies = needed_cookies(application, &own, evidence);
     let doubt = match &paths {
-        _ if !is_alone => Some("But a preset applies to every host, and others show no sign of it."),
+        _ if !is_alone => Some("Other hosts are served too, so name it in the route for these, if you have one."),
         _ if steady.len() < unfit.len().max(1) => Some("But too few of its pages have been seen to stay the same."),
         _ if hosts.iter().any(|host| evidence.has_forgotten_unfit_on(host)) => {
             Some("But some of its pages differ between guests, and there were too many pages to keep their names.")
@@ -69,7 +79,8 @@ pub(super) fn suggest(sites: &[Site<'_>], evidence: &Evidence, applications: &Ap
         title: format!("Use the {name} preset"),
         evidence: evidence_for,
         saved_seconds: Some(steady.iter().map(all_removed).sum()),
-        toml: setting("preset", name),
+        toml: if is_alone { String::new() } else { format!("[[route]]\n{}", setting("host", hosts.clone())) }
+            + &setting("preset", name),
         is_sure: doubt.is_none(),
     }];
     if doubt.is_none() {

@@ -168,6 +168,7 @@ impl Cluster {
                 headers: headers.clone(),
                 letter_case: Default::default(),
                 url_groups: UrlGroups::of(peer.site.as_str()),
+                visitor: None,
                 waiters: None,
                 upload_sink: None,
                 interim: None,

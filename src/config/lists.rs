@@ -38,7 +38,7 @@ enum Member {
 }
 
 impl Lists {
-    /// The file's lists, over those of its preset. `is_key` knows the names of settings and of a route's keys.
+    /// The file's lists, over those of its presets. `is_key` knows the names of settings and of a route's keys.
     pub fn read(document: Document<'_>, preset: &Self, is_key: fn(&str) -> bool) -> Result<Self, Error> {
         let top = document.parse()?;
         let mut definitions = BTreeMap::new();
@@ -65,6 +65,12 @@ impl Lists {
             Self(inherited.map(|(name, list)| (name.clone(), List::new(list.items.clone(), None))).collect());
         definitions.keys().try_for_each(|name| lists.define(name, &definitions, &mut Vec::new()))?;
         Ok(lists)
+    }
+
+    /// With those of `other` whose names are still free.
+    pub fn or(self, mut other: Self) -> Self {
+        other.0.extend(self.0);
+        other
     }
 
     /// Defines the lists that `name` refers to, and then it. `waiting` are those that led here.

@@ -7,6 +7,7 @@ mod lists;
 mod names;
 mod presets;
 mod route;
+mod route_checks;
 mod route_values;
 mod sources;
 mod table;
@@ -22,7 +23,7 @@ pub(crate) use table::{DISTANCES, SPECS, Spec};
 pub(crate) use types::{LogTarget, NatsUrl, Parent, Secret, Share, Size, Timeout};
 pub(crate) use value::Scalar;
 
-use crate::access::HostPattern;
+use crate::access::{Balancers, HostPattern};
 use crate::policy::{Catalog, Policy, Segmented, Setup};
 use crate::routes::{OriginHost, Route, Routes};
 use crate::support::error::{Context, Error};
@@ -46,6 +47,16 @@ impl Settings {
 
     pub(crate) fn is_reverse(&self) -> bool {
         self.origin.is_some() || self.routes.iter().any(|route| !route.origins.is_empty())
+    }
+
+    /// A forward proxy's clients could write the field themselves, inside a tunnel.
+    pub(crate) fn balancers(&self) -> Balancers {
+        Balancers(if self.forwarded_clients && self.is_reverse() { self.trusted_proxies.clone() } else { Vec::new() })
+    }
+
+    /// The hosts of each route that names a preset. An empty list stands for all.
+    pub(crate) fn hosts_with_presets(&self) -> Vec<Vec<HostPattern>> {
+        self.routes.iter().filter(|route| route.preset.is_some()).map(|route| route.hosts.clone()).collect()
     }
 
     /// Puts `default_intercept` into `intercept` if that asks for it, or is not given while there is a CA.

@@ -5,10 +5,12 @@ use toml::de::DeTable;
 use super::file::{Document, Entry};
 use super::lists::Lists;
 use super::names::OriginUrl;
+use super::presets::Preset;
+use super::route_checks::why_hidden;
 use super::route_values::{Multiplier, PathPattern, Reader, Target};
 use super::table::SPECS;
 use super::types::Timeout;
-use crate::routes::{Route, Versioned, hidden_by};
+use crate::routes::{Route, Versioned};
 use crate::support::error::{Context, Error};
 
 type Setter = fn(&mut Route, &mut Reader<'_>) -> Result<(), Error>;
@@ -18,6 +20,9 @@ const KEYS: &[(&str, Setter)] = &[
     ("host", |route, key| key.value().map(|hosts| route.hosts = hosts)),
     ("path", |route, key| key.list(|path: PathPattern| path.0).map(|paths| route.paths = paths)),
     ("origin", |route, key| key.list(|site: OriginUrl| site.0).map(|origins| route.origins = origins)),
+    ("redirect_to", |route, key| key.value().map(|target| route.redirect_to = target)),
+    ("preset", |route, key| key.value().map(|it: Option<Preset>| route.preset = Some(it.map_or("off", |it| it.name)))),
+    ("allow_clients", |route, key| key.networks().map(|networks| route.allow_clients = networks)),
     ("origin_host", |route, key| key.value().map(|host| route.origin_host = host)),
     ("balance", |route, key| key.value().map(|balance| route.balance = balance)),
     ("health_check", |route, key| key.value().map(|path: Option<Target>| route.health_check = path.map(|path| path.0))),
@@ -76,8 +81,20 @@ const KEYS: &[(&str, Setter)] = &[
     ("paginated", |route, key| key.value().map(|parameter| route.paginated = parameter)),
 ];
 
-/// The keys that are no rules: they say what a route matches, and where it sends that.
-const NOT_RULES: [&str; 7] = ["host", "path", "origin", "origin_host", "balance", "health_check", "health_interval"];
+/// The keys that are no rules: they say what a route matches, whom it serves, where it sends that, and what lies
+/// beneath its rules.
+const NOT_RULES: [&str; 10] = [
+    "host",
+    "path",
+    "allow_clients",
+    "origin",
+    "origin_host",
+    "balance",
+    "health_check",
+    "health_interval",
+    "redirect_to",
+    "preset",
+];
 
 pub(crate) fn is_route_key(name: &str) -> bool {
     KEYS.iter().any(|&(key, _)| key == name)
@@ -112,42 +129,73 @@ fn tables<'a>(document: Document<'_>, top: &'a DeTable<'a>) -> Result<Vec<(&'a D
     tables.ok_or("write each route as [[route]], with two brackets").context(document.place(key.span().start))
 }
 
-/// The lists for the operator's routes, and those for the preset's, which the operator's do not change.
-fn lists(own: Document<'_>, preset: Option<Document<'_>>) -> Result<(Lists, Lists), Error> {
-    let is_key = |name: &str| is_setting(name) || is_route_key(name);
-    let of_preset = preset.map_or(Ok(Lists::default()), |preset| Lists::read(preset, &Lists::default(), is_key))?;
-    Ok((Lists::read(own, &of_preset, is_key)?, of_preset))
+/// Those that the file's routes name, each with the place where it is first named.
+fn presets_of_routes(document: Document<'_>) -> Result<Vec<(Preset, String)>, Error> {
+    let named = each(document, |entries| {
+        let Some(entry) = entries.iter().find(|entry| entry.key == "preset") else { return Ok(None) };
+        let preset: Option<Preset> = Reader { entry, lists: &Lists::default(), shown: &mut String::new() }.value()?;
+        Ok(preset.map(|preset| (preset, entry.place.clone())))
+    })?;
+    let mut presets: Vec<_> = named.into_iter().flatten().collect();
+    presets.sort_by_key(|(preset, _)| preset.name);
+    presets.dedup_by_key(|(preset, _)| preset.name);
+    Ok(presets)
+}
+
+/// The setting's, and then the others that routes name.
+fn presets(document: Document<'_>, setting: Option<Preset>) -> Result<Vec<Preset>, Error> {
+    let of_routes = presets_of_routes(document)?.into_iter().map(|(preset, _)| preset);
+    Ok(setting.into_iter().chain(of_routes.filter(|preset| setting.is_none_or(|it| it.name != preset.name))).collect())
+}
+
+/// A file's lists, over those of its presets.
+fn lists(document: Document<'_>, presets: &[Preset]) -> Result<Lists, Error> {
+    let inherited =
+        presets.iter().try_fold(Lists::default(), |all, it| lists(it.document(), &[]).map(|it| all.or(it)))?;
+    Lists::read(document, &inherited, |name| is_setting(name) || is_route_key(name))
 }
 
 /// The operator's routes, and the rules for what they do not match. `default_ttl` is the setting, which outranks a
 /// preset's and yields to a route's.
 pub(super) fn read_all(
     own: Document<'_>,
-    preset: Option<Document<'_>>,
+    setting: Option<Preset>,
     default_ttl: Option<u32>,
 ) -> Result<(Vec<Route>, Route), Error> {
-    let (own_lists, preset_lists) = lists(own, preset)?;
+    let presets = presets(own, setting)?;
     let with_default = |mut route: Route| {
         route.lifetimes.default = default_ttl.or(route.lifetimes.default);
         route
     };
-    let alone = |entries: &[Entry<'_>]| apply(entries, &preset_lists, Route::default());
-    let with_preset: Vec<_> =
-        preset.map_or(Ok(Vec::new()), |preset| each(preset, alone))?.into_iter().map(with_default).collect();
-    let other_rules = Route { with_preset, ..with_default(Route::default()) };
+    let mut of_presets = Vec::new();
+    for preset in &presets {
+        let (lists, base) = (lists(preset.document(), &[])?, Route { preset: Some(preset.name), ..Route::default() });
+        of_presets.extend(each(preset.document(), |entries| apply(entries, &lists, base.clone()).map(with_default))?);
+    }
+    let (lists, setting, base) = (lists(own, &presets)?, setting.map(|it| it.name), with_default(Route::default()));
     let routes = each(own, |entries| {
-        let mut route = apply(entries, &own_lists, other_rules.clone())?;
-        for base in &mut route.with_preset {
-            *base = apply(entries.iter().filter(|entry| !NOT_RULES.contains(&entry.key)), &own_lists, base.clone())?;
-        }
+        let mut route = apply(entries, &lists, Route { only_restricts: only_restricts(entries), ..base.clone() })?;
+        let may_apply = |form: &&Route| match route.preset {
+            _ if route.only_restricts || route.redirect_to.is_some() => false,
+            None if route.origins.is_empty() => true,
+            own => form.preset == own.or(setting),
+        };
+        let rules = entries.iter().filter(|entry| !NOT_RULES.contains(&entry.key));
+        let forms = of_presets.iter().filter(may_apply).map(|form| apply(rules.clone(), &lists, form.clone()));
+        route.with_preset = forms.collect::<Result<_, _>>()?;
         Ok(route)
     })?;
-    Ok((routes, other_rules))
+    of_presets.retain(|route| route.preset == setting);
+    Ok((routes, Route { preset: setting, with_preset: of_presets, ..base }))
 }
 
-fn each(document: Document<'_>, read: impl Fn(&[Entry<'_>]) -> Result<Route, Error>) -> Result<Vec<Route>, Error> {
+fn each<T>(document: Document<'_>, read: impl Fn(&[Entry<'_>]) -> Result<T, Error>) -> Result<Vec<T>, Error> {
     let top = document.parse()?;
     tables(document, &top)?.into_iter().map(|(table, _)| read(&entries(document, table)?)).collect()
+}
+
+fn only_restricts(entries: &[Entry<'_>]) -> bool {
+    entries.iter().map(|entry| entry.key).filter(|key| !matches!(*key, "host" | "path")).eq(["allow_clients"])
 }
 
 fn entries<'a>(document: Document<'a>, table: &'a DeTable<'a>) -> Result<Vec<Entry<'a>>, Error> {
@@ -176,40 +224,47 @@ pub(super) struct Checked {
     pub warnings: Vec<String>,
 }
 
-pub(super) fn check_all(document: Document<'_>, preset: Option<Document<'_>>) -> Result<Checked, Error> {
-    let (top, (lists, _)) = (document.parse()?, lists(document, preset)?);
-    let tables = tables(document, &top)?;
-    let (mut routes, mut warnings) = (Vec::<(Route, String)>::new(), Vec::new());
-    for &(table, start) in &tables {
-        let (route, shown) = check(document, table, &lists)?;
-        let earlier = || routes.iter().map(|(route, _)| route).enumerate();
-        if let Some(other) = hidden_by(&route, earlier()) {
-            let gives_origins = !route.origins.is_empty()
-                && hidden_by(&route, earlier().filter(|(_, route)| !route.origins.is_empty())).is_none();
-            let has_rules = table.keys().any(|key| !NOT_RULES.contains(&&*key.get_ref().replace('-', "_")));
-            if has_rules || !gives_origins {
-                warnings.push(format!(
-                    "{}: {}, because an earlier route ({}) matches first and rules do not add up; put the narrower route first",
-                    document.place(start),
-                    if gives_origins { "this route gives its origin, but its rules are unreachable" } else { "this route is unreachable" },
-                    document.place(tables[other].1),
+/// `is_given` knows the settings that have been given a value.
+pub(super) fn check_all(
+    document: Document<'_>,
+    setting: Option<Preset>,
+    is_given: impl Fn(&str) -> bool,
+) -> Result<Checked, Error> {
+    let (top, lists) = (document.parse()?, lists(document, &presets(document, setting)?)?);
+    let (mut earlier, mut checked) = (Vec::new(), Checked::default());
+    for (table, start) in tables(document, &top)? {
+        let (route, place) = (check(document, table, &lists, &mut checked.shown)?, document.place(start));
+        let has_rules = table.keys().any(|key| !NOT_RULES.contains(&&*key.get_ref().replace('-', "_")));
+        checked.warnings.extend(why_hidden(&route, has_rules, &earlier).map(|why| format!("{place}: {why}")));
+        earlier.push((route, place));
+    }
+    for (preset, place) in presets_of_routes(document)? {
+        let is_in_force = |key: &str| is_given(key) || setting.is_some_and(|it| it.name == preset.name);
+        for key in preset.document().parse()?.keys().map(|key| key.get_ref()) {
+            if is_setting(key) && !is_in_force(key) {
+                checked.warnings.push(format!(
+                    "{place}: a route takes only a preset's rules; set {key} yourself, as `tenure preset {}` shows it",
+                    preset.name
                 ));
             }
         }
-        routes.push((route, shown));
     }
-    warnings.extend(lists.unused());
-    Ok(Checked { shown: routes.into_iter().map(|(_, shown)| shown).collect(), warnings })
+    checked.warnings.extend(lists.unused());
+    Ok(checked)
 }
 
-fn check(document: Document<'_>, table: &DeTable<'_>, lists: &Lists) -> Result<(Route, String), Error> {
-    let (mut route, mut shown) = (Route::default(), String::from("\n[[route]]\n"));
+fn check(document: Document<'_>, table: &DeTable<'_>, lists: &Lists, shown: &mut String) -> Result<Route, Error> {
     let entries = entries(document, table)?;
+    let mut route = Route { only_restricts: only_restricts(&entries), ..Route::default() };
+    *shown += "\n[[route]]\n";
     for entry in &entries {
-        set(&mut route, entry, lists, &mut shown)?;
+        set(&mut route, entry, lists, shown)?;
         let lifetimes = &route.lifetimes;
         if lifetimes.forced.is_some() && lifetimes.default.or(lifetimes.cap).is_some() {
             return Err("force_ttl cannot go with default_ttl or max_ttl").context(&entry.place);
+        }
+        if route.redirect_to.is_some() && (!route.origins.is_empty() || route.preset.is_some()) {
+            return Err("redirect_to cannot go with origin or preset").context(&entry.place);
         }
     }
     for entry in &entries {
@@ -226,5 +281,5 @@ fn check(document: Document<'_>, table: &DeTable<'_>, lists: &Lists) -> Result<(
         };
         return Err(format!("{} needs {needed} in the same route", entry.key)).context(&entry.place);
     }
-    Ok((route, shown))
+    Ok(route)
 }

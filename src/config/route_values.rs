@@ -10,9 +10,11 @@ use super::lists::Lists;
 use super::names::CookiePattern;
 use super::types::HIDDEN;
 use super::value::{Scalar, Value};
-use crate::routes::CookieNames;
+use crate::access::Network;
+use crate::routes::{CookieNames, Redirect};
 use crate::semantics::caching::storable::{Overrule, is_about_the_request};
 use crate::semantics::hop_by_hop;
+use crate::semantics::target::Url;
 use crate::support::error::{Context, Error};
 
 /// Reads one key's value, and writes it down as `check` shows it.
@@ -41,6 +43,12 @@ impl Reader<'_> {
     /// Adds to a preset's names, so that none of its logins is forgotten.
     pub fn cookies(&mut self, names: &mut CookieNames) -> Result<(), Error> {
         self.list(|name: CookiePattern| name.0).map(|more| names.0.extend(more))
+    }
+
+    /// An empty list could mean nobody or everybody.
+    pub fn networks(&mut self) -> Result<Vec<Network>, Error> {
+        let networks = Some(self.value::<Vec<Network>>()?).filter(|networks| !networks.is_empty());
+        networks.ok_or("expected at least one network, or all").context(self.entry.complaint())
     }
 
     pub fn overrule(&mut self) -> Result<Overrule, Error> {
@@ -154,6 +162,25 @@ impl Scalar for Target {
 
     fn show(&self) -> toml::Value {
         self.0.as_str().into()
+    }
+}
+
+impl Scalar for Redirect {
+    fn parse(text: &str) -> Result<Self, String> {
+        let expected = "expected a URL or a path without a query, such as https://example.com or /new";
+        let path_start =
+            text.find("://").map_or(0, |at| text[at + 3..].find('/').map_or(text.len(), |end| at + 3 + end));
+        let (site, path) = text.split_at(if text.starts_with('/') { 0 } else { path_start });
+        let is_plain = text.bytes().all(|byte| byte.is_ascii_graphic() && !b"?#*\\".contains(&byte));
+        if !is_plain || path.starts_with("//") || (site.is_empty() && !path.starts_with('/')) {
+            return Err(expected.into());
+        }
+        let site = (!site.is_empty()).then(|| Url::parse(site).ok_or(expected)).transpose()?;
+        Ok(Self { site, path: (!path.is_empty()).then(|| path.into()) })
+    }
+
+    fn show(&self) -> toml::Value {
+        [self.site.as_ref().map_or("", Url::site), self.path.as_deref().unwrap_or_default()].concat().into()
     }
 }
 

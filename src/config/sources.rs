@@ -102,8 +102,7 @@ impl Sources {
         self.check_routes()?;
         let mut settings = Settings::read(&self.with_implied()?)?;
         let default_ttl = settings.default_ttl.map(|time| time.as_secs() as u32);
-        (settings.routes, settings.other_rules) =
-            route::read_all(self.document(), settings.preset.map(Preset::document), default_ttl)?;
+        (settings.routes, settings.other_rules) = route::read_all(self.document(), settings.preset, default_ttl)?;
         if let Some(limit) = self.memory_limit.filter(|_| !self.given.contains_key("memory")) {
             let wanted = cgroup::budget_within(limit).max(settings.max_object.map_or(0, |size| size.0));
             settings.memory.0 = settings.memory.0.min(wanted);
@@ -118,7 +117,7 @@ impl Sources {
     }
 
     fn check_routes(&self) -> Result<route::Checked, Error> {
-        route::check_all(self.document(), self.value::<Option<Preset>>("preset", "")?.map(Preset::document))
+        route::check_all(self.document(), self.value("preset", "")?, |key| self.has(key))
     }
 
     /// What loads, but is unlikely to be what was meant.
@@ -133,7 +132,16 @@ impl Sources {
                 )
             })
         });
-        self.check_routes().unwrap_or_default().warnings.into_iter().chain(too_much).collect()
+        let allows_balancer =
+            |settings: Settings| settings.balancers().0.iter().any(|it| settings.allow_clients.contains(it));
+        let is_in_doubt =
+            self.has("allow_clients") && !self.has("forwarded_clients") && self.settings().is_ok_and(allows_balancer);
+        let of_balancer = is_in_doubt.then(|| {
+            "allow_clients names one of trusted_proxies, but applies to the clients that it reports; set \
+             forwarded_clients to false to let them all in, or to true if this is meant"
+                .into()
+        });
+        self.check_routes().unwrap_or_default().warnings.into_iter().chain(too_much).chain(of_balancer).collect()
     }
 
     /// A preset's settings lie beneath all others. With `acme`, the listeners that are not given are a public site's.

@@ -132,6 +132,8 @@ settings! {
         resume: bool = "true", "BOOL";
         /// Proxies in front of this one whose X-Forwarded-* fields are believed
         trusted_proxies: Vec<Network> = "", "NET";
+        /// Whether a reverse proxy's client rules and queues go by the address that those report
+        forwarded_clients: bool = "true", "BOOL";
         /// Reach origins through this proxy: `http://[user:password@]host:port`
         parent: Option<Parent> = "", "URL";
         /// Hosts to reach directly all the same
@@ -180,6 +182,8 @@ settings! {
     "The window" {
         /// How far misses may be reordered; 1 is first come, first served
         window: NonZeroU32 = "64", "N";
+        /// Whether a busy origin is shared fairly between clients, and between networks
+        fair_queue: bool = "true", "BOOL";
         /// Fetches under way at once for each origin, or auto to find what it can take
         origin_connections: Limit = "auto", "N";
         /// How long a fetch counts towards that limit

@@ -1,6 +1,7 @@
 //! One request's way through the proxy. Each step uses only those below it in this list:
 //!
-//! 1. [`Proxy::handle`] answers at once if memory has a fresh copy, and else sorts the request out.
+//! 1. [`Proxy::handle`] answers at once if a route does ([`local`]) or memory has a fresh copy, and else sorts the
+//!    request out.
 //! 2. [`pass`] and [`writes`] relay what the store has no part in. [`guests`], [`refresh`], [`prefetch`] and
 //!    [`visits`] ask on Tenure's own account.
 //! 3. [`miss`] waits for another's fetch or leads one, and stores the result.
@@ -13,6 +14,7 @@ mod finish;
 mod forward;
 mod guests;
 mod interim;
+mod local;
 mod miss;
 mod observe;
 mod pac;
@@ -29,6 +31,7 @@ mod via;
 mod visits;
 mod writes;
 
+use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -59,7 +62,7 @@ use self::request::read::RequestReader;
 use self::storing::Storing;
 use self::visits::Visits;
 use self::writes::Writes;
-use crate::access::HostPattern;
+use crate::access::{Balancers, HostPattern};
 use crate::config::Settings;
 use crate::routes::Routes;
 use crate::support::request_body::RequestBody;
@@ -81,6 +84,7 @@ pub(crate) struct Proxy {
     /// `None` if no advice is wanted.
     observer: Option<Arc<Observer>>,
     intercept: Vec<HostPattern>,
+    pub balancers: Balancers,
     is_reverse: bool,
 }
 
@@ -122,6 +126,7 @@ impl Proxy {
             visits: Visits::new(settings),
             observer: Some(observer.start_over()).filter(|_| settings.advice),
             intercept: settings.intercept.clone(),
+            balancers: settings.balancers(),
             is_reverse: settings.is_reverse(),
             routes,
             reader,
@@ -140,10 +145,11 @@ impl Proxy {
         self.reader.is_purge(method)
     }
 
-    /// `uptime` is when the request came.
+    /// `visitor` is whom it is from, and `uptime` is when it came.
     pub fn handle(
         self: &Arc<Self>,
         client: &Client,
+        visitor: IpAddr,
         request: Request<Option<RequestBody>>,
         uptime: Duration,
     ) -> Replying {
@@ -152,6 +158,10 @@ impl Proxy {
             Ok(ask) => ask,
             Err(failure) => return Reply::failure(&failure).at_once(),
         };
+        ask.visitor = visitor;
+        if let Some(reply) = self.answer_by_route(&ask) {
+            return reply.at_once();
+        }
         if !self.is_reverse
             && let Err(failure) = self.forwarder.upstream.check_name(&ask.url)
         {

@@ -61,6 +61,7 @@ impl Proxy {
         // The sender's loopback is not ours, unless it is on this machine.
         let address = if is_loopback(fetch.client) { sender } else { fetch.client };
         let url = Url::parse(&fetch.url).ok_or(PeerResponse::No)?;
+        let visitor = self.balancers.visitor(fetch.client, &head.headers);
         let mut ask = self
             .reader
             .read(&Client::new(address, Scheme::Http), head, Some(url), self.services.clock.timestamp())
@@ -72,6 +73,7 @@ impl Proxy {
         (ask.hops, ask.demands.min_fresh) = (fetch.hops, ask.demands.min_fresh.or(Some(0)));
         // The peer needs the origin's own bytes and validators, and makes its own copies.
         ask.offer = None;
+        ask.visitor = visitor;
         let ask = Arc::new(ask);
         let reply = self.render(self.cache.answer(&ask).await);
         self.services.metrics.add(Count::PeerRequests, 1);

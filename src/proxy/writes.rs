@@ -147,7 +147,7 @@ impl Writes {
     }
 
     async fn expire_pages(self: &Arc<Self>, url: &Url) {
-        let (writes, tag) = (self.clone(), edits::pages_tag(url));
+        let (writes, tag) = (self.clone(), self.routes.pages_tag(url));
         let expiry = self.services.edit_pace.lock().note_write(&tag, self.services.clock.uptime());
         match expiry {
             Expiry::Now => self.expire([tag]).await,

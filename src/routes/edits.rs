@@ -20,11 +20,6 @@ const INTERVAL: Duration = Duration::from_secs(10);
 const MOST_SITES_DUE: usize = 64;
 const LOGIN_WORDS: [&str; 6] = ["login", "signin", "sign-in", "sign_in", "/auth/", "sso"];
 
-/// The tag of all of a site's pages. No origin's tag has a space.
-pub(crate) fn pages_tag(url: &Url) -> String {
-    format!("pages of {}", url.authority())
-}
-
 /// Whether this answer to a write to `url` says that it was not made.
 pub(crate) fn is_refusal(url: &Url, status: StatusCode, response: &HeaderMap) -> bool {
     match status.as_u16() {

@@ -1,25 +1,29 @@
 //! Routes: which origins and rules apply to a request, by its host and path. Pure.
 
+mod clients;
 mod cookies;
 mod downloads;
 pub(crate) mod edits;
 mod lifetimes;
 mod overlap;
+mod redirect;
 mod rewrite;
 mod versioned;
 
 use std::borrow::Cow;
+use std::ops::Range;
 use std::time::Duration;
 
 use http::{HeaderName, StatusCode};
 
 pub(crate) use cookies::{CookieNames, CookieRules, SetAside};
 pub(crate) use overlap::hidden_by;
+pub(crate) use redirect::Redirect;
 pub(crate) use rewrite::HeaderEdits;
 pub(crate) use versioned::Versioned;
 
 use self::rewrite::parameter_name;
-use crate::access::HostPattern;
+use crate::access::{HostPattern, Network};
 use crate::semantics::caching::storable::Lifetimes;
 use crate::semantics::target::{Url, without_dot_segments};
 use crate::support::wildcard;
@@ -51,6 +55,15 @@ pub(crate) struct Route {
     pub paths: Vec<String>,
     /// In order of preference. If empty, those of the next route that matches and has some.
     pub origins: Vec<Url>,
+    /// It takes the place of origins.
+    pub redirect_to: Option<Redirect>,
+    /// A preset's name, or a word that names none. If not set, that of the next route that matches and has one, up to
+    /// the route that gives the origins, or else the setting's.
+    pub preset: Option<&'static str>,
+    /// If empty, those of the next route that matches and has some.
+    pub allow_clients: Vec<Network>,
+    /// It has nothing but `allow_clients`, and leaves the rules to later routes.
+    pub only_restricts: bool,
     pub origin_host: OriginHost,
     pub balance: Balance,
     /// The path at which each origin is asked whether it is well.
@@ -88,7 +101,7 @@ pub(crate) struct Route {
     pub cost_multiplier: Option<f32>,
     /// The query parameter that numbers its pages, if the next one is to be prefetched.
     pub paginated: Option<String>,
-    /// The preset's routes, each with this one's rules laid over it.
+    /// The routes of the presets that it may be used with, each with this one's rules laid over it.
     pub with_preset: Vec<Route>,
 }
 
@@ -96,22 +109,33 @@ pub(crate) struct Route {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Routing {
     pub rules: usize,
-    /// `None` in forward mode, or if no origin serves the request.
+    /// The route that has its origins or redirects it, if any does.
     pub origins: Option<usize>,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Routes {
-    /// The operator's, ending with one that matches everything. Then, for each of those, its forms with the preset.
+    /// The operator's, ending with one that matches everything. Then, for each of those, its forms with presets.
     all: Vec<Route>,
-    own: usize,
+    /// Where each of the operator's has its forms.
+    forms: Vec<Range<usize>>,
+    /// Those that have `allow_clients`.
+    restricted: Vec<usize>,
+    /// Whether any preset is for only some of a host's paths.
+    has_sites_in_folders: bool,
 }
 
 impl Routes {
     pub fn new(routes: &[Route], fallback: Route) -> Self {
         let mut all: Vec<_> = routes.iter().cloned().chain([fallback]).collect();
-        let with_preset: Vec<_> = all.iter_mut().flat_map(|route| std::mem::take(&mut route.with_preset)).collect();
-        Self { own: all.len(), all: [all, with_preset].concat() }
+        let restricted = (0..all.len()).filter(|&at| !all[at].allow_clients.is_empty()).collect();
+        let has_sites_in_folders = all.iter().any(|route| route.preset.is_some() && !route.paths.is_empty());
+        let forms = (0..all.len()).map(|at| {
+            let (start, forms) = (all.len(), std::mem::take(&mut all[at].with_preset));
+            all.extend(forms);
+            start..all.len()
+        });
+        Self { forms: forms.collect(), all, restricted, has_sites_in_folders }
     }
 
     pub fn all(&self) -> &[Route] {
@@ -120,12 +144,34 @@ impl Routes {
 
     pub fn find(&self, url: &Url) -> Routing {
         let path = if self.all.len() > 1 { as_origins_read(url.path()) } else { Cow::Borrowed("") };
-        let own = self.all[..self.own].iter().enumerate();
-        let mut matching = own.filter(|(_, route)| route.matches(url, &path)).peekable();
-        let first = matching.peek().map_or(0, |&(at, _)| at);
-        let forms = self.all.len() / self.own - 1;
-        let rules = (self.own + first * forms..).take(forms).find(|&at| self.all[at].covers(&path)).unwrap_or(first);
-        Routing { rules, origins: matching.find(|(_, route)| !route.origins.is_empty()).map(|(at, _)| at) }
+        let (mut first, mut preset, mut origins) = (None, None, None);
+        for (at, route) in self.matching(url, &path) {
+            (first, preset) = (first.or(Some(at)), preset.or(route.preset));
+            if route.has_destination() {
+                origins = Some(at);
+                break;
+            }
+        }
+        let (first, preset) = (first.unwrap_or(0), preset.or(self.all[self.forms.len() - 1].preset));
+        let form = self.forms[first].clone().find(|&at| self.all[at].preset == preset && self.all[at].covers(&path));
+        Routing { rules: form.unwrap_or(first), origins }
+    }
+
+    fn matching(&self, url: &Url, path: &str) -> impl DoubleEndedIterator<Item = (usize, &Route)> {
+        self.all[..self.forms.len()].iter().enumerate().filter(move |(_, route)| route.matches(url, path))
+    }
+
+    /// The tag of all the pages of the site that `url` belongs to. No origin's tag has a space.
+    ///
+    /// A site is a host, or those of its paths that have a preset of their own. Where several matching routes name that
+    /// preset, the last is the widest, and the others are parts of its site.
+    pub fn pages_tag(&self, url: &Url) -> String {
+        let folders = || {
+            let (preset, path) = (self.all[self.find(url).rules].preset?, as_origins_read(url.path()));
+            let (_, site) = self.matching(url, &path).rfind(|(_, route)| route.preset == Some(preset))?;
+            Some(site.paths.join(","))
+        };
+        format!("pages of {}{}", url.authority(), self.has_sites_in_folders.then(folders).flatten().unwrap_or_default())
     }
 
     /// The URL under which answers to `url` are stored.
@@ -167,17 +213,29 @@ impl Route {
         !self.cookies.key.is_empty() || !self.key_headers.is_empty()
     }
 
+    /// Whether it says where its requests go.
+    pub fn has_destination(&self) -> bool {
+        !self.origins.is_empty() || self.redirect_to.is_some()
+    }
+
     fn matches(&self, url: &Url, path: &str) -> bool {
-        (self.hosts.is_empty() || HostPattern::any(&self.hosts, url.bare_host(), None)) && self.covers(path)
+        !self.only_restricts && self.has_host(url) && self.covers(path) && !self.has_arrived(url, path)
+    }
+
+    fn has_host(&self, url: &Url) -> bool {
+        self.hosts.is_empty() || HostPattern::any(&self.hosts, url.bare_host(), None)
     }
 
     fn covers(&self, path: &str) -> bool {
-        let fits = |pattern: &String| match pattern.strip_prefix('=') {
-            Some(whole) => wildcard::matches(whole, path),
-            None if pattern.contains('*') => wildcard::matches(pattern, path),
-            None => path.starts_with(pattern),
-        };
-        self.paths.is_empty() || self.paths.iter().any(fits)
+        self.paths.is_empty() || self.paths.iter().any(|pattern| fits(pattern, path))
+    }
+}
+
+fn fits(pattern: &str, path: &str) -> bool {
+    match pattern.strip_prefix('=') {
+        Some(whole) => wildcard::matches(whole, path),
+        None if pattern.contains('*') => wildcard::matches(pattern, path),
+        None => path.starts_with(pattern),
     }
 }
 

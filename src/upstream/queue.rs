@@ -15,12 +15,13 @@ use crate::support::clock::Clock;
 use crate::support::failure::{Cause, Failure};
 use crate::telemetry::{Count, Distribution, Metrics};
 use crate::window::waiters::Waiters;
-use crate::window::{Admission, Batch, Change, Ending, Grant, Limit, RECLAIM_EVERY, Ticket, UrlGroups};
+use crate::window::{Admission, Batch, Change, Ending, Grant, Limit, RECLAIM_EVERY, Sender, Ticket, UrlGroups};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct WindowSettings {
     reach: NonZeroU32,
     limit: Limit,
+    is_fair: bool,
     pub lease: Duration,
     queue_length: usize,
     queue_timeout: Duration,
@@ -31,6 +32,7 @@ impl WindowSettings {
         Self {
             reach: settings.window,
             limit: settings.origin_connections,
+            is_fair: settings.fair_queue && settings.window.get() > 1,
             lease: settings.slot_lease.0,
             queue_length: settings.queue_length.get() as usize,
             queue_timeout: settings.queue_timeout.0,
@@ -44,6 +46,7 @@ type Turn = oneshot::Receiver<Option<Grant>>;
 struct Waiting {
     /// `None` for a request that nobody can join.
     waiters: Option<Arc<Waiters>>,
+    sender: Sender,
     expected_time: Duration,
     turn: oneshot::Sender<Option<Grant>>,
 }
@@ -55,6 +58,10 @@ impl Batch for Waiting {
 
     fn expected_time(&self) -> Duration {
         self.expected_time
+    }
+
+    fn sender(&self) -> Sender {
+        self.sender
     }
 }
 
@@ -112,11 +119,12 @@ impl OriginQueue {
     pub async fn enter(
         &self,
         waiters: Option<&Arc<Waiters>>,
+        sender: impl FnOnce() -> Sender,
         groups: UrlGroups,
         expected_time: impl Fn() -> Duration,
         metrics: &Metrics,
     ) -> Result<Slot, Failure> {
-        let (mut slot, turn) = self.take_place(waiters, groups, expected_time())?;
+        let (mut slot, turn) = self.take_place(waiters, sender, groups, expected_time())?;
         let mut waited = Duration::ZERO;
         if let Some(turn) = turn {
             let since = self.clock.uptime();
@@ -187,6 +195,7 @@ impl OriginQueue {
     fn take_place(
         &self,
         waiters: Option<&Arc<Waiters>>,
+        sender: impl FnOnce() -> Sender,
         groups: UrlGroups,
         expected_time: Duration,
     ) -> Result<(Slot, Option<Turn>), Failure> {
@@ -195,12 +204,17 @@ impl OriginQueue {
         if let Some(grant) = queue.admission.try_start(groups, expected_time, now) {
             return Ok((self.slot(grant.ticket, Some(grant)), None));
         }
+        let sender = if self.settings.is_fair { sender() } else { Sender::default() };
         if queue.admission.waiting() >= self.settings.queue_length {
-            queue.refused += 1;
-            return Err(Cause::QueueFull.because("the queue for this origin is full"));
+            let Some(heavier) = queue.admission.make_room_for(sender) else {
+                queue.refused += 1;
+                return Err(Cause::QueueFull.because("the queue for this origin is full"));
+            };
+            let _ = heavier.turn.send(None);
         }
         let (turn, granted) = oneshot::channel();
-        let ticket = queue.admission.enqueue(Waiting { waiters: waiters.cloned(), expected_time, turn }, groups, now);
+        let ticket =
+            queue.admission.enqueue(Waiting { waiters: waiters.cloned(), sender, expected_time, turn }, groups, now);
         queue.dispatch(now);
         if !std::mem::replace(&mut queue.is_ticking, true) {
             tokio::spawn(tick_while_anyone_waits(self.queue.clone()));

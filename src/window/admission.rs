@@ -9,6 +9,7 @@ use super::capacity::{Change, Controller, Ending, Sent};
 use super::estimate::UrlGroups;
 use super::overload::Overload;
 use super::scheduler::{Batch, Scheduler};
+use super::shares::Sender;
 
 /// How often expired leases are looked for.
 pub(crate) const RECLAIM_EVERY: Duration = Duration::from_millis(50);
@@ -53,12 +54,18 @@ impl<B: Batch> Batch for Waiting<B> {
     fn expected_time(&self) -> Duration {
         self.batch.expected_time()
     }
+
+    fn sender(&self) -> Sender {
+        self.batch.sender()
+    }
 }
 
 #[derive(Default)]
 struct Auto {
     controller: Controller,
     overload: Overload,
+    /// The latest batch that another client's crowd has kept out of the window.
+    crowded_out: Option<Ticket>,
 }
 
 pub(crate) struct Admission<B> {
@@ -108,7 +115,16 @@ impl<B: Batch> Admission<B> {
     }
 
     pub fn enqueue(&mut self, batch: B, groups: UrlGroups, now: Duration) -> Ticket {
-        self.scheduler.enqueue(Waiting { batch, groups, since: now })
+        let ticket = self.scheduler.enqueue(Waiting { batch, groups, since: now });
+        if let Some(auto) = self.auto.as_mut().filter(|_| self.scheduler.is_crowded_out(ticket)) {
+            auto.crowded_out = Some(ticket);
+        }
+        ticket
+    }
+
+    /// For a full queue. Returns a batch that is to be refused in the place of one from `newcomer`.
+    pub fn make_room_for(&mut self, newcomer: Sender) -> Option<B> {
+        Some(self.scheduler.withdraw(self.scheduler.heaviest_beside(newcomer)?)?.batch)
     }
 
     pub fn count_follower(&mut self) {
@@ -121,9 +137,11 @@ impl<B: Batch> Admission<B> {
         self.update(now);
         let (oldest, waited) =
             self.scheduler.oldest().map(|(ticket, first)| (ticket, now.saturating_sub(first.since)))?;
-        if let Some(Auto { controller, overload }) = self.auto.as_deref_mut()
+        if let Some(Auto { controller, overload, crowded_out }) = self.auto.as_deref_mut()
             && controller.limit().is_some()
-            && overload.refuses(waited, self.scheduler.waiting(), controller, now)
+            && (overload.refuses(waited, self.scheduler.waiting(), controller, now)
+                || (crowded_out.is_some_and(|ticket| self.scheduler.is_crowded_out(ticket))
+                    && overload.refuses_a_crowd(now)))
         {
             return Some((self.scheduler.withdraw(oldest)?.batch, None));
         }

@@ -2,6 +2,7 @@
 //!
 //! Requests are numbered as they arrive. With a reach of `r`, request `j` never leaves before a
 //! waiting request `i` when `j - i >= r`, so fewer than `r` requests ever overtake any one.
+//! Within that bound, clients get fair [`shares`].
 //! Everything here is pure: time is an argument.
 
 mod admission;
@@ -9,8 +10,11 @@ mod capacity;
 mod estimate;
 mod overload;
 mod scheduler;
+mod shares;
 pub(crate) mod waiters;
 
+#[cfg(test)]
+mod crawlers;
 #[cfg(test)]
 mod model;
 #[cfg(test)]
@@ -23,6 +27,7 @@ pub(crate) use admission::{Admission, Grant, Limit, RECLAIM_EVERY};
 pub(crate) use capacity::{Change, Ending};
 pub(crate) use estimate::{FetchTimes, UrlGroups};
 pub(crate) use scheduler::Batch;
+pub(crate) use shares::Sender;
 
 /// A request's number in order of arrival.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -74,6 +79,11 @@ impl<T> Window<T> {
     pub fn blocked_by_oldest(&self) -> impl Iterator<Item = &T> {
         let new_end = self.waiting.keys().nth(1).map_or(self.end(), |next| Ticket(next.0 + self.reach));
         self.waiting.range(self.end()..new_end).map(|(_, request)| request)
+    }
+
+    /// A waiting request, unless it is eligible.
+    pub fn beyond_reach(&self, ticket: Ticket) -> Option<&T> {
+        self.waiting.get(&ticket).filter(|_| ticket >= self.end())
     }
 
     /// Whether the next arrival would be eligible at once.

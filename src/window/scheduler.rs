@@ -9,17 +9,26 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
+use super::shares::{Sender, Shares};
 use super::{Ticket, Window};
 
 /// A batch overtakes another only if it is this many times as urgent. Estimates of like fetches differ by chance, and
 /// following them would lengthen the longest waits for no gain. At exactly 1.5, rounding would decide between three
 /// waiters and two.
 const CLEARLY: f64 = 1.499;
+/// A client crowds another out if it has this many fetches waiting, and this many times as many as the other.
+const CROWD: u32 = 32;
+const FAR_MORE: u32 = 8;
 
 pub(crate) trait Batch {
     /// How many requests its fetch would answer.
     fn waiters(&self) -> u32;
     fn expected_time(&self) -> Duration;
+
+    /// That of its first request.
+    fn sender(&self) -> Sender {
+        Sender::default()
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -40,6 +49,7 @@ impl Work {
 
 pub(crate) struct Scheduler<B> {
     window: Window<B>,
+    shares: Shares,
     slots: usize,
     term: Duration,
     /// When the lease of each fetch under way runs out.
@@ -48,7 +58,8 @@ pub(crate) struct Scheduler<B> {
 
 impl<B: Batch> Scheduler<B> {
     pub fn new(reach: NonZeroU32, slots: NonZeroU32, term: Duration) -> Self {
-        Self { window: Window::new(reach), slots: slots.get() as usize, term, expiries: HashMap::default() }
+        let (window, shares) = (Window::new(reach), Shares::default());
+        Self { window, shares, slots: slots.get() as usize, term, expiries: HashMap::default() }
     }
 
     pub fn waiting(&self) -> usize {
@@ -82,7 +93,24 @@ impl<B: Batch> Scheduler<B> {
     }
 
     pub fn enqueue(&mut self, batch: B) -> Ticket {
+        self.shares.note_waiting(batch.sender());
         self.window.push(batch)
+    }
+
+    /// Whether the bound holds a batch back, and the oldest is one of a crowd from another client.
+    pub fn is_crowded_out(&self, ticket: Ticket) -> bool {
+        let both = self.oldest().zip(self.window.beyond_reach(ticket));
+        let waiting = both.and_then(|((_, oldest), batch)| self.shares.waiting(oldest.sender(), batch.sender()));
+        waiting.is_some_and(|[crowd, own]| crowd >= CROWD.max(FAR_MORE * own))
+    }
+
+    /// A batch of the client with the most waiting, if that would still have as many as `newcomer` after an exchange.
+    pub fn heaviest_beside(&self, newcomer: Sender) -> Option<Ticket> {
+        let excess = |(ticket, batch): (Ticket, &B)| {
+            let [theirs, own] = self.shares.waiting(batch.sender(), newcomer)?;
+            Some((theirs.checked_sub(own + 2)?, ticket))
+        };
+        self.window.eligible().filter_map(excess).max().map(|(_, ticket)| ticket)
     }
 
     /// Counts a request that joined a batch, so that the bound is over requests, as in the paper.
@@ -93,21 +121,32 @@ impl<B: Batch> Scheduler<B> {
     /// Forgets a batch, or ends its lease. A lease that has already expired frees nothing.
     pub fn withdraw(&mut self, ticket: Ticket) -> Option<B> {
         self.expiries.remove(&ticket);
-        self.window.take(ticket)
+        self.window.take(ticket).inspect(|batch| self.shares.note_left(batch.sender()))
     }
 
     /// Gives a free slot to the eligible batch that ends the most waiting per unit of fetch time
     /// (Smith's rule). Among near equals the oldest goes first. The oldest also holds the window still,
-    /// so it is credited with the quick batches that its leaving would let in.
+    /// so it is credited with the quick batches that its leaving would let in. Between two clients, each one's
+    /// urgency is divided by its share, which evens out the time that they get.
     pub fn dispatch(&mut self, now: Duration) -> Option<(B, Ticket)> {
         if self.fetching() >= self.slots {
             return None;
         }
-        let eligible = self.window.eligible().map(|(ticket, batch)| (ticket, Work::of(batch).urgency()));
-        let (best, urgency) = eligible.reduce(|best, next| if next.1 > CLEARLY * best.1 { next } else { best })?;
+        self.shares.forget_old_turns(now);
+        let eligible =
+            self.window.eligible().map(|(ticket, batch)| (ticket, Work::of(batch).urgency(), batch.sender()));
+        let (best, urgency, sender) =
+            eligible.reduce(
+                |best, next| {
+                    if next.1 > CLEARLY * best.1 * self.shares.ratio(next.2, best.2) { next } else { best }
+                },
+            )?;
         let (oldest, blocker) = self.window.eligible().next()?;
-        let ticket = if best != oldest && self.urgency_of_moving_on(blocker) > urgency { oldest } else { best };
-        Some((self.window.take(ticket)?, self.lease(ticket, now)))
+        let moves_on = || self.urgency_of_moving_on(blocker) > urgency * self.shares.ratio(blocker.sender(), sender);
+        let ticket = if best != oldest && moves_on() { oldest } else { best };
+        let batch = self.window.take(ticket)?;
+        self.shares.note_turn(batch.sender(), now);
+        Some((batch, self.lease(ticket, now)))
     }
 
     pub fn shorten(&mut self, ticket: Ticket, until: Duration) {
@@ -156,6 +195,7 @@ mod tests {
         number: u64,
         waiters: u32,
         millis: u64,
+        client: u8,
     }
 
     impl Batch for Job {
@@ -166,6 +206,10 @@ mod tests {
         fn expected_time(&self) -> Duration {
             Duration::from_millis(self.millis)
         }
+
+        fn sender(&self) -> Sender {
+            Sender::new([192, 0, self.client / 2, self.client].into(), b"")
+        }
     }
 
     fn scheduler(reach: u32, slots: u32) -> Scheduler<Job> {
@@ -175,7 +219,7 @@ mod tests {
     fn order(reach: u32, jobs: &[(u32, u64)]) -> Vec<u64> {
         let mut scheduler = scheduler(reach, 1);
         for (number, &(waiters, millis)) in (0..).zip(jobs) {
-            scheduler.enqueue(Job { number, waiters, millis });
+            scheduler.enqueue(Job { number, waiters, millis, client: 0 });
         }
         std::iter::from_fn(|| {
             let (job, lease) = scheduler.dispatch(START)?;
@@ -229,15 +273,15 @@ mod tests {
         fn never_breaks_its_bound_starves_or_loses_a_request(
             reach in 1..12_u32,
             slots in 1..4_u32,
-            steps in prop::collection::vec((0..8_u8, 0..9_u32, 0..500_u64), 1..300),
+            steps in prop::collection::vec((0..8_u8, 0..9_u32, 0..500_u64, 0..4_u8), 1..300),
         ) {
             let mut scheduler = scheduler(reach, slots);
             let (mut arrivals, mut leases) = (0, Vec::new());
             // Each waiting request's number, and how often it has been overtaken.
             let mut waiting = std::collections::BTreeMap::<u64, u32>::new();
             let mut unserved = BTreeSet::new();
-            let drain = std::iter::repeat_n((7, 0, 0), steps.len());
-            for (action, waiters, millis) in steps.into_iter().chain(drain) {
+            let drain = std::iter::repeat_n((7, 0, 0, 0), steps.len());
+            for (action, waiters, millis, client) in steps.into_iter().chain(drain) {
                 match action {
                     0..=3 => {
                         match scheduler.try_lease(START) {
@@ -246,7 +290,7 @@ mod tests {
                                 leases.push(lease);
                             }
                             None => {
-                                scheduler.enqueue(Job { number: arrivals, waiters, millis });
+                                scheduler.enqueue(Job { number: arrivals, waiters, millis, client });
                                 waiting.insert(arrivals, 0);
                                 unserved.insert(arrivals);
                             }

@@ -45,6 +45,7 @@ pub(crate) enum Reason {
     AutoConfig,
     AcmeChallenge,
     ToHttps,
+    Redirect,
     ClientLeft,
 }
 
@@ -65,6 +66,7 @@ impl Reason {
             Self::AutoConfig => "auto-config",
             Self::AcmeChallenge => "acme-challenge",
             Self::ToHttps => "to-https",
+            Self::Redirect => "redirect",
             Self::ClientLeft => "client-left",
         }
     }

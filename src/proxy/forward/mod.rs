@@ -176,6 +176,7 @@ impl Forwarder {
             headers,
             letter_case: ask.extensions.get().cloned().unwrap_or_default(),
             url_groups: UrlGroups::of(ask.url.as_str()),
+            visitor: Some(ask.visitor),
             waiters: None,
             upload_sink: None,
             speculative: ask.purpose.is_speculative(),

@@ -52,7 +52,7 @@ impl Forwarder {
                 break;
             };
             has_left |= target.site() != ask.url.site();
-            if has_left && self.check_lead(origin, &target).is_err() {
+            if (has_left && self.check_lead(origin, &target).is_err()) || !self.routes.may_lead(&ask.url, &target) {
                 break;
             }
             let own = (!is_named).then(|| Mark::of(self.routes.key_for(route.rewrite_url(target.clone())).as_str()));

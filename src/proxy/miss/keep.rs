@@ -17,7 +17,6 @@ use crate::proxy::answer::{Outlined, Reason, Report, Served};
 use crate::proxy::parts::LOOK_FOR_READERS;
 use crate::proxy::request::{Ask, is_kept_for_refresh};
 use crate::proxy::storing::Head;
-use crate::routes::edits;
 use crate::semantics::caching::storable::Storable;
 use crate::semantics::caching::version::serves_ranges;
 use crate::semantics::{Coding, Media, NotStored};
@@ -36,7 +35,7 @@ impl Cache {
     pub(super) fn describe(&self, ask: &Ask, head: Head<'_>, storable: &Storable, answer: &Answer) -> Description {
         let mut description = Description::new(head.status, head.headers, storable);
         if self.tags_pages && Media::of(head.headers) == Media::Page {
-            description.add_tag(&edits::pages_tag(&ask.url));
+            description.add_tag(&self.storing.routes.pages_tag(&ask.url));
         }
         if self.refreshes && !storable.freshness.stale_on_arrival {
             description.note_asked_with(ask.headers.iter().filter(|(name, _)| is_kept_for_refresh(name)));

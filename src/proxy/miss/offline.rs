@@ -69,6 +69,7 @@ impl Cache {
             // The signature is of no more use, so the file itself is the answer.
             let target = location::resolve(&ask.url, &headers, LOCATION)?;
             self.forwarder.upstream.check_name(&target).ok()?;
+            self.storing.routes.allows(&target, ask.visitor).then_some(())?;
             let redirected = ask.derive(Purpose::Client, Some(target), &self.storing.routes)?;
             return self.offline_for_signed(&redirected, &referrer(ask)).await;
         }

@@ -130,7 +130,10 @@ pub(super) struct Ask {
     pub offer: Option<Offer>,
     pub upgrade: Option<HeaderValue>,
     pub takes_trailers: bool,
+    /// The connection's peer, which alone has loopback's rights.
     pub client: IpAddr,
+    /// The same, or the client that a trusted balancer reports.
+    pub visitor: IpAddr,
     pub connection: u64,
     /// The hash of its route's `visit_header`.
     pub visit_name: Option<u64>,

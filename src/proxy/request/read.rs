@@ -136,6 +136,7 @@ impl RequestReader {
             demands,
             authorising,
             client: client.address,
+            visitor: client.address,
             connection: client.id,
             visit_name,
             // RFC 9110 §15.2: an HTTP/1.0 client is sent no 1xx.

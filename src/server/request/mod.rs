@@ -8,6 +8,7 @@ pub(super) mod users;
 
 use std::cell::RefCell;
 use std::convert::Infallible;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -45,6 +46,8 @@ pub(super) type Asked = Request<Option<RequestBody>>;
 struct Call {
     request: Asked,
     session: Arc<Session>,
+    /// Whom it is from: the connection's peer, or the client that a trusted balancer reports.
+    visitor: IpAddr,
     arrived: Duration,
     /// Both are set if it was begun before its turn.
     record: Option<Box<Record>>,
@@ -53,7 +56,15 @@ struct Call {
 
 impl Call {
     fn new(request: Asked, session: Arc<Session>) -> Self {
-        Self { request, arrived: session.shared.services.clock.uptime(), session, record: None, early_answer: None }
+        let visitor = session.generation.proxy.balancers.visitor(session.client.address, request.headers());
+        Self {
+            request,
+            visitor,
+            arrived: session.shared.services.clock.uptime(),
+            session,
+            record: None,
+            early_answer: None,
+        }
     }
 }
 
@@ -166,8 +177,8 @@ fn admit(call: Call) -> Replying {
     if has_acme && let Some(reply) = acme::challenge(&call.session, &call.request) {
         return reply.at_once();
     }
-    if let Err(why) = generation.clients.check(client.address) {
-        let failure = Cause::ClientDenied.because(format_args!("this proxy does not serve {}: {why}", client.address));
+    if let Err(why) = generation.clients.check(call.visitor, client.address) {
+        let failure = Cause::ClientDenied.because(format_args!("this proxy does not serve {}: {why}", call.visitor));
         return Reply::failure(&failure).at_once();
     }
     if has_acme && let Some(reply) = acme::redirect(&call.session, &call.request) {
@@ -192,6 +203,6 @@ fn admit(call: Call) -> Replying {
     }))
 }
 
-fn handle(Call { request, session, arrived, .. }: Call) -> Replying {
-    session.generation.proxy.handle(&session.client, request, arrived)
+fn handle(Call { request, session, visitor, arrived, .. }: Call) -> Replying {
+    session.generation.proxy.handle(&session.client, visitor, request, arrived)
 }

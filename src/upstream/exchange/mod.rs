@@ -255,7 +255,7 @@ impl Upstream {
             let slot = origin.queue.enter_if_idle(groups, expected_time());
             return slot.ok_or_else(|| Cause::QueueFull.because("no slot is idle"));
         }
-        origin.queue.enter(outbound.waiters.as_ref(), groups, expected_time, &self.metrics).await
+        origin.queue.enter(outbound.waiters.as_ref(), || outbound.sender(), groups, expected_time, &self.metrics).await
     }
 
     fn pooled(&self, origin: &Origin, outbound: &Outbound, is_repeatable: bool, now: Duration) -> Option<Connection> {

@@ -1,9 +1,12 @@
 //! A request for an origin, and its spelling in each version of HTTP.
 
 use std::mem::take;
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::header::{CONNECTION, CONTENT_LENGTH, EXPECT, HOST, PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE};
+use http::header::{
+    CONNECTION, CONTENT_LENGTH, EXPECT, HOST, PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE, USER_AGENT,
+};
 use http::{HeaderMap, HeaderValue, Method, Request, StatusCode, Uri, Version};
 use hyper::body::Body;
 
@@ -13,8 +16,8 @@ use crate::semantics::fields::letter_case::LetterCase;
 use crate::semantics::target::Url;
 use crate::support::failure::{Cause, Failure};
 use crate::upstream::connection::Reach;
-use crate::window::UrlGroups;
 use crate::window::waiters::Waiters;
+use crate::window::{Sender, UrlGroups};
 
 /// Told of each 1xx answer other than 100 and 101.
 pub(crate) type InterimSink = Arc<dyn Fn(StatusCode, &HeaderMap) + Send + Sync>;
@@ -28,6 +31,8 @@ pub(crate) struct Outbound {
     pub headers: HeaderMap,
     pub letter_case: LetterCase,
     pub url_groups: UrlGroups,
+    /// The client whose share of a busy origin it counts towards.
+    pub visitor: Option<IpAddr>,
     /// The clients that wait for the answer, if they can be other than the one that asks.
     pub waiters: Option<Arc<Waiters>>,
     pub interim: Option<InterimSink>,
@@ -42,6 +47,11 @@ pub(crate) struct Outbound {
 }
 
 impl Outbound {
+    pub(super) fn sender(&self) -> Sender {
+        let agent = self.headers.get(USER_AGENT).map_or(&[][..], HeaderValue::as_bytes);
+        self.visitor.map(|address| Sender::new(address, agent)).unwrap_or_default()
+    }
+
     /// Only HTTP/1 connections pass a `100 Continue` on.
     pub(in crate::upstream) fn needs_http1(&self) -> bool {
         self.owner.is_some() || self.headers.contains_key(UPGRADE) || self.headers.contains_key(EXPECT)

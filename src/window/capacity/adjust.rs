@@ -1,5 +1,6 @@
 //! When the limit begins, falls, rises and ends.
 
+use super::on_time::OnTimeLevel;
 use super::round::Round;
 use super::trial::{Outcome, Trial};
 use super::{Change, Controller, FADE, SLOW, limit_for};
@@ -33,6 +34,12 @@ impl Controller {
             && lower as f64 <= LEAST_CUT * last.level().min(self.level.0 as f64)
         {
             return self.begin_trial(last, lower);
+        }
+        if let Some(lower) = self.start.lower_limit(self.limit, last.level(), &recent)
+            && lower as f64 <= LEAST_CUT * self.level.0 as f64
+        {
+            self.begin_trial(recent.at_level(last.level()), lower);
+            return self.trial.iter_mut().for_each(|trial| trial.doubts_start = true);
         }
         let Some(limit) = self.limit.filter(|_| self.full[0].is_complete(self.grain())) else { return };
         let latest = std::mem::take(&mut self.full[0]);
@@ -73,17 +80,28 @@ impl Controller {
         else {
             return;
         };
-        let Some(Trial { before, first_level, previous_limit, .. }) = self.trial.take() else { return };
+        let Some(Trial { before, first_level, previous_limit, doubts_start, .. }) = self.trial.take() else { return };
         match outcome {
             Outcome::Keep => {
-                let began = Change::Began { limit, times_as_long: before.stretch() };
+                // There are no more workers than the limit.
+                let share = if doubts_start { limit as f64 / before.busy_workers() } else { 1.0 };
+                if doubts_start {
+                    self.shorten_usual_times(share);
+                }
+                let began = Change::Began { limit, times_as_long: before.stretch() / share };
                 self.kept = (self.kept + 1).min(MOST_ROUNDS_BETWEEN_PROBES);
                 self.change = previous_limit.map_or(Some(began), |_| self.change);
                 self.set_limit(Some(limit));
             }
+            // Fetches have now been seen without a queue.
+            Outcome::Undo(stretch) if doubts_start => {
+                self.shorten_usual_times(stretch);
+                self.start.is_settled = true;
+                self.set_limit(previous_limit);
+            }
             // The origin may only have had a bad moment, and all that waits here would swamp it.
             Outcome::Undo(stretch) if first_level as f64 > 1.25 * RETREAT * limit as f64 => {
-                let factor = stretch.min(RETREAT);
+                let factor = stretch.clamp(1.0, RETREAT);
                 self.rebase(factor);
                 let higher = limit_for(factor * before.busy_workers()).max(limit);
                 self.trial = Some(Trial::new(before.rebased(factor), 0, previous_limit, higher));
@@ -94,10 +112,21 @@ impl Controller {
                 self.rebase(factor);
                 self.set_limit(previous_limit);
                 self.kept = 0;
+                if previous_limit.is_some() {
+                    self.start.doubt_again();
+                }
                 if factor >= SLOW {
                     self.end("a lower limit costs throughput");
                 }
             }
+        }
+    }
+
+    fn shorten_usual_times(&mut self, share: f64) {
+        if share < 1.0 {
+            self.rebase(share);
+            self.start.is_shortened = true;
+            (self.last, self.on_time) = (self.last.rebased(share).all_late(), OnTimeLevel::default());
         }
     }
 

@@ -7,6 +7,7 @@
 mod adjust;
 mod on_time;
 mod round;
+mod start;
 mod trial;
 mod usual;
 
@@ -15,6 +16,7 @@ use std::time::Duration;
 
 use self::on_time::OnTimeLevel;
 use self::round::{Answer, Round};
+use self::start::Start;
 use self::trial::Trial;
 use self::usual::{Company, Queue, UsualTimes};
 use super::estimate::UrlGroups;
@@ -41,6 +43,8 @@ pub(crate) struct Sent {
     /// Whether its time says anything of the origin's queue.
     pub(super) is_telling: bool,
     company: Company,
+    /// Whether the origin had been busy, and was now half idle.
+    is_in_a_lull: bool,
     queue: Queue,
 }
 
@@ -67,6 +71,7 @@ pub(crate) struct Controller {
     limit: Option<usize>,
     trial: Option<Trial>,
     usual: UsualTimes,
+    start: Start,
     /// Running sums of usual times and of their squares.
     grains: (f64, f64),
     /// How many fetches have been under way since when.
@@ -105,9 +110,10 @@ impl Controller {
         self.limit
     }
 
-    /// Whether a queue here is the origin's doing, and not that of a first trial or of a limit that is still rising.
+    /// Whether a queue here is the origin's doing, and not that of a trial that may well fail or of a limit that is still rising.
     pub fn is_origin_saturated(&self) -> bool {
-        self.limit.is_some() && self.rises < 2 && self.trial.as_ref().is_none_or(|trial| trial.previous_limit.is_some())
+        let is_routine = |trial: &Trial| trial.previous_limit.is_some() && !trial.doubts_start;
+        self.limit.is_some() && self.rises < 2 && self.trial.as_ref().is_none_or(is_routine)
     }
 
     /// Whether a first trial is under way.
@@ -148,7 +154,18 @@ impl Controller {
 
     /// A fetch leaves. Unless it `is_telling` of the origin's capacity, its time is only noted for its path.
     pub fn sent(&self, groups: UrlGroups, is_telling: bool, now: Duration) -> Sent {
-        Sent { at: now, level: self.level.0, groups, is_telling, company: self.company(), queue: self.queue() }
+        let is_in_a_lull = self.rounds >= FIRST_ROUNDS
+            && self.limit.is_none_or(|limit| self.level.0 < limit)
+            && self.level.0 as f64 <= self.recent.busy_workers() / 2.0;
+        Sent {
+            at: now,
+            level: self.level.0,
+            groups,
+            is_telling,
+            is_in_a_lull,
+            company: self.company(),
+            queue: self.queue(),
+        }
     }
 
     /// Call whenever the number of slots in use changes, and now and then while anyone waits.
@@ -199,10 +216,15 @@ impl Controller {
             Ending::Answered | Ending::TooLate => {
                 let seconds = now.saturating_sub(sent.at).as_secs_f64().max(1e-6);
                 // A trial compares amounts of work, so their unit must stand still.
-                let company = if self.trial.is_some() { sent.company.max(Company::More) } else { sent.company };
+                let is_fixed = self.trial.is_some() || self.start.is_being_corrected();
+                let company = if is_fixed { Company::More } else { sent.company };
                 self.usual.record(sent.groups, seconds, known.usual, company, self.last.delay());
+                if company != Company::More && sent.is_telling {
+                    self.start.add(sent.level, seconds);
+                }
                 self.usual.note_queue(sent.groups, seconds, known, sent.queue);
                 let is_late = known.usual.is_some_and(|usual| Answer { took: seconds, usual }.is_late());
+                self.start.is_settled |= sent.is_in_a_lull && !is_late;
                 self.calm_level = if is_late { 0.9 * self.calm_level } else { self.calm_level.max(sent.level as f64) };
                 self.last_answered = self.last_answered.max(sent.at);
                 if let Some(answer) = answer_at(now) {
@@ -267,7 +289,7 @@ impl Controller {
             }
             if let Some(trial) = &mut self.trial {
                 trial.add(answer, self.level.0, limit, grain);
-                if trial.previous_limit.is_none() && trial.is_still_full(self.level.0, limit) {
+                if trial.previous_limit.is_none() && !trial.doubts_start && trial.is_still_full(self.level.0, limit) {
                     self.limit = Some(limit_for(trial.before.busy_workers()).max(self.on_time.lowest_limit()));
                 }
             }

@@ -69,6 +69,14 @@ impl Round {
         Self { usual: self.usual * factor, ..self }
     }
 
+    pub fn at_level(self, level: f64) -> Self {
+        Self { fetch_seconds: level * self.seconds, ..self }
+    }
+
+    pub fn all_late(self) -> Self {
+        Self { late_answers: self.answers, ..self }
+    }
+
     /// `grain` is the usual time of the fetch that a typical moment of the origin's work goes to.
     pub fn is_complete(&self, grain: f64) -> bool {
         self.seconds >= SHORTEST.max(grain) && self.answers >= FEWEST_ANSWERS && self.usual >= FEWEST_GRAINS * grain

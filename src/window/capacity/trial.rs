@@ -18,6 +18,8 @@ pub(super) struct Trial {
     pub first_level: usize,
     is_baseline_fixed: bool,
     pub previous_limit: Option<usize>,
+    /// It asks whether the usual times themselves include a queue.
+    pub doubts_start: bool,
     /// Answers at the limit that may still be to fetches from before the cut. They can only count against it.
     doubtful: usize,
     log_odds: f64,
@@ -43,6 +45,7 @@ impl Trial {
             first_level,
             is_baseline_fixed: first_level == 0,
             previous_limit,
+            doubts_start: false,
             doubtful: limit,
             log_odds: 0.0,
             falling,
@@ -57,7 +60,8 @@ impl Trial {
     }
 
     fn expected_work(&self, limit: usize) -> f64 {
-        self.before.busy_workers().min(limit as f64)
+        // Usual times that include a queue make more work than there are fetches.
+        if self.doubts_start { self.before.busy_workers() } else { self.before.busy_workers().min(limit as f64) }
     }
 
     /// From now on answers are missed, so what the origin gets done is partly guessed.
@@ -113,6 +117,6 @@ impl Trial {
             return Some(Outcome::Keep);
         }
         (!self.is_missing_answers && (self.log_odds < UNDO - silence || is_over))
-            .then(|| Outcome::Undo((self.falling.level() / self.falling.busy_workers()).max(1.0)))
+            .then(|| Outcome::Undo(self.falling.level() / self.falling.busy_workers()))
     }
 }

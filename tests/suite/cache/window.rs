@@ -105,3 +105,40 @@ fn once_a_path_is_known_for_long_polls_they_hold_a_slot_only_for_a_moment() {
     let polls: Vec<_> = clients.iter().map(|_| origin.next()).collect();
     assert_eq!((polls.len(), proxy.metric("refused_total{cause=\"queue-timeout\"}")), (20, 0.0));
 }
+
+/// Queues a request for each of `paths` from the client at 192.0.2.`number`, behind a trusted balancer.
+fn queue_from(proxy: &Proxy, number: u8, paths: &str) -> Vec<Client> {
+    let queued = |path| {
+        let waiting = proxy.metric("window_waiting");
+        let client = proxy.send(&format!("GET /{path}"), &format!("x-forwarded-for: 192.0.2.{number}"));
+        proxy.await_metric("window_waiting", waiting + 1.0);
+        client
+    };
+    paths.chars().map(queued).collect()
+}
+
+#[test]
+fn a_visitor_passes_a_crawler_as_far_as_the_bound_allows() {
+    for (settings, expected) in
+        [("", "/v/a/b/c/d/e"), ("window = 3", "/a/b/c/v/d/e"), ("fair_queue = false", "/a/b/c/d/e/v")]
+    {
+        let (origin, proxy) = reverse(&format!("{ONE_SLOT}\ntrusted_proxies = 'loopback'\n{settings}"));
+        let (holder, _client) = queue(&origin, &proxy, &[]);
+        let _clients = [queue_from(&proxy, 1, "abcde"), queue_from(&proxy, 2, "v")];
+        holder.reply(200, FRESH, "");
+        let order: String = (0..6).map(|_| origin.next().reply(200, FRESH, "").word(1).to_owned()).collect();
+        assert_eq!(order, expected);
+    }
+}
+
+#[test]
+fn a_full_queue_turns_away_the_client_that_has_most_of_it() {
+    let (origin, proxy) = reverse(&format!("{ONE_SLOT}\ntrusted_proxies = 'loopback'\nqueue_length = 3"));
+    let (holder, _client) = queue(&origin, &proxy, &[]);
+    let mut crawler = queue_from(&proxy, 1, "abc");
+    let _visitor = proxy.send("GET /v", "x-forwarded-for: 192.0.2.2");
+    assert_eq!(crawler[2].read().summary(), "503 [fwd=uri-miss; detail=overload]");
+    assert_eq!(proxy.get_with("/d", "x-forwarded-for: 192.0.2.1").summary(), "503 [fwd=uri-miss; detail=queue-full]");
+    holder.reply(200, FRESH, "");
+    assert_eq!(origin.next().target(), "/v");
+}

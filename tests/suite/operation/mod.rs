@@ -14,6 +14,7 @@ mod savings;
 mod simulate;
 mod simulate_cluster;
 mod simulate_logs;
+mod sites;
 mod soak;
 mod telemetry;
 mod warming;
