@@ -389,7 +389,7 @@ impl Cache {
     async fn assemble(self: &Arc<Self>, ask: &Ask, served: Served) -> Served {
         let is_what_it_would_get = |answer: &Answer| {
             let has_ranges = serves_ranges(answer.head.status, &answer.head.headers) == Some(true);
-            answer.head.status == StatusCode::OK && !(ask.wants_a_part() && has_ranges)
+            answer.head.status == StatusCode::OK && !(ask.is_ranged() && has_ranges)
         };
         let served = match self.supplier.supply(ask, served, !ask.demands.only_if_cached).await {
             Ok(served) => return served,

@@ -171,7 +171,7 @@ pub(super) struct Residents<'a> {
 
 impl Residents<'_> {
     /// Stores `object` in place of `replaced` and of the variants that it would hide. `None` if a
-    /// response that was asked for later has come first, or no variant should make way. `room` is for all but its body.
+    /// response that was asked for later has come first, or no copy should make way. `room` is for all but its body.
     pub fn insert(
         &mut self,
         mut object: Object,
@@ -181,7 +181,14 @@ impl Residents<'_> {
     ) -> Option<Arc<Object>> {
         let variant = &object.description.variant;
         let mut others = self.memory.variants(&object.key);
-        if others.iter().any(|other| other.serial > object.serial && other.description.variant == *variant) {
+        let is_later = |other: &Object| other.serial > object.serial && other.description.variant == *variant;
+        // What was fetched for a member is no newer, and could not stand in.
+        let is_of_more_use = |other: &Object| {
+            (other.freshness().kept_for_outages && other.freshness().has_validator && !other.is_outline())
+                && !object.freshness().kept_for_outages
+                && other.description.is_same_as(&object.description)
+        };
+        if others.iter().any(|other| is_later(other) || is_of_more_use(other)) {
             return None;
         }
         let is_hidden = |other: &mut Arc<Object>| {

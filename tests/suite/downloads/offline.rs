@@ -253,3 +253,18 @@ fn answers_for_a_silent_origin_share_their_fetch_in_the_background() {
     assert!((0..50).all(|_| proxy.get("/a.whl").text() == "wheel"));
     assert_eq!(proxy.metric("origin_requests_total"), 3.0);
 }
+
+#[test]
+fn a_members_fetch_of_the_same_version_does_not_displace_the_copy_that_stands_in() {
+    let origin = Origin::mortal();
+    let proxy = Proxy::before(&origin, "[[route]]\noffline_after = '5s'");
+    let (member, fields) = ("authorization: Basic good", "cache-control: public, max-age=9\netag: \"1\"");
+    fetch(&origin, &proxy, "/a", fields, "same");
+    proxy.advance(60);
+    let again = proxy.send("GET /a", member);
+    origin.next().reply(200, fields, "same");
+    again.answer();
+    proxy.advance(60);
+    drop(origin);
+    assert_eq!(proxy.get("/a").text(), "same");
+}

@@ -123,9 +123,9 @@ impl Case<'_> {
 
     fn is_owed_a_range(&self, content: Content) -> bool {
         let holds = |tag| self.is_sure_of(Condition::Range, content) && !is_of_a_compressed_copy(tag);
-        // Nobody can cut a range from a compressed copy that has been purged or evicted.
+        // Nobody can cut a range from a compressed copy that has been purged, evicted or replaced.
         let is_gone = self.ask.tag_in(Condition::Match).is_some_and(is_of_a_compressed_copy)
-            && self.got.field("cache-status").contains("fwd=uri-miss");
+            && !["hit", "fwd-status=304"].iter().any(|word| self.got.field("cache-status").contains(word));
         self.ask.range.is_some()
             && self.resource.serves_ranges
             && self.ask.tag_in(Condition::Range).is_none_or(holds)
