@@ -28,6 +28,7 @@ pub(crate) use self::resources::StoreEstimate;
 use self::rules::Site;
 use self::suggestion::Suggestion;
 use self::text::{comment, is_plain_host, list, time};
+use crate::access::HostPattern;
 
 /// With fewer answers than this to compare, no page is advised on.
 const LEAST_COMPARED: u32 = 50;

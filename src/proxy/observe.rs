@@ -11,7 +11,9 @@ use super::answer::body::Body;
 use super::answer::digest::Digest;
 use super::answer::{Reason, Served};
 use super::request::Ask;
-use crate::advice::{Advice, Applications, Difference, Differences, Download, Evidence, Exchange, Hasher, Sample, Situation};
+use crate::advice::{
+    Advice, Applications, Difference, Differences, Download, Evidence, Exchange, Hasher, Sample, Situation,
+};
 use crate::config::{PRESETS, Settings};
 use crate::routes::Route;
 use crate::semantics::cache_status::Forward;

@@ -26,10 +26,22 @@ pub(crate) struct Variant(ThinVec<Selector>);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Selector {
-    Encoding { offered: Codings, chosen: Codings },
-    Language { offered: Option<Box<[u8]>>, chosen: Box<[u8]> },
-    Kind { offered: Box<[u8]>, chosen: Box<[u8]> },
-    Field { name: HeaderName, value: Option<Box<[u8]>> },
+    Encoding {
+        offered: Codings,
+        chosen: Codings,
+    },
+    Language {
+        offered: Option<Box<[u8]>>,
+        chosen: Box<[u8]>,
+    },
+    Kind {
+        offered: Box<[u8]>,
+        chosen: Box<[u8]>,
+    },
+    Field {
+        name: HeaderName,
+        value: Option<Box<[u8]>>,
+    },
     /// The origin did not ask for this one.
     Guess(RequestKind),
 }
