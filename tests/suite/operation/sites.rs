@@ -61,8 +61,8 @@ fn a_preset_lies_beneath_the_narrower_routes_of_its_site_and_no_others() {
         other.url("")
     );
     let proxy = Proxy::before(&site, &routes);
-    let is_kept =
-        |target, fields| proxy.get_with(target, fields).status == 200 && proxy.get_with(target, fields).is_hit();
+    // The first request with a parameter to drop goes as it was sent, and the second is stored.
+    let is_kept = |target, fields| [(); 3].map(|()| proxy.get_with(target, fields))[2].is_hit();
     assert!(is_kept("/a", "") && is_kept("/shop?ref=1", "") && proxy.holds("/shop?utm_x=1"));
     assert!(!is_kept("/shop", EDITOR) && !is_kept("/api", "") && !is_kept("/plain", ""));
     assert!(!is_kept("/a", "host: b.test") && !is_kept("/shop", "host: b.test"));
@@ -70,7 +70,7 @@ fn a_preset_lies_beneath_the_narrower_routes_of_its_site_and_no_others() {
 
 #[test]
 fn an_edit_expires_the_pages_of_its_own_site_alone() {
-    let origin = application("");
+    let origin = application("page");
     let routes = "preset = 'mediawiki'\n[[route]]\npath = '/a/wp-admin'\npreset = 'wordpress'\n\
         [[route]]\npath = '/a/'\npreset = 'wordpress'\n[[route]]\npath = '/b/'\npreset = 'wordpress'";
     let proxy = Proxy::before(&origin, routes);
