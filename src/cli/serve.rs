@@ -1,23 +1,22 @@
 //! `tenure serve`: the process around a server, with its log, runtime and signals.
 
-use std::io::{self, IsTerminal};
+use std::io;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime;
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
 use super::settings::SettingsArgs;
 use crate::config::{Settings, Sources};
 use crate::policy::Catalog;
 use crate::server::Server;
 use crate::support::error::{Context, Error};
+use crate::telemetry::DiagnosticLog;
 
 pub(super) fn run(arguments: &SettingsArgs, policies: Catalog) -> Result<(), Error> {
     let sources = arguments.sources()?;
     let settings = sources.settings()?;
-    start_logging(settings.log_level);
+    let log = DiagnosticLog::start(settings.log_level)?;
     log_warnings(&sources);
     allow_all_descriptors();
     // On one core, work stealing only adds atomics.
@@ -27,13 +26,18 @@ pub(super) fn run(arguments: &SettingsArgs, policies: Catalog) -> Result<(), Err
     };
     builder.on_thread_park(crate::support::yielding::note_idle);
     let runtime = builder.enable_all().build().context("cannot start the runtime")?;
-    let result = runtime.block_on(serve(settings, arguments.clone(), policies));
+    let result = runtime.block_on(serve(settings, arguments.clone(), policies, &log));
     // A name lookup that hangs must not hold up the exit.
     runtime.shutdown_background();
     result
 }
 
-async fn serve(settings: Settings, arguments: SettingsArgs, policies: Catalog) -> Result<(), Error> {
+async fn serve(
+    settings: Settings,
+    arguments: SettingsArgs,
+    policies: Catalog,
+    log: &DiagnosticLog,
+) -> Result<(), Error> {
     let mut stop = StopSignals::listen().context("cannot handle signals")?;
     let mut hangups = signal(SignalKind::hangup()).context("cannot handle signals")?;
     // A limit on file size would otherwise kill the process; handled, it is one more disk error.
@@ -50,6 +54,7 @@ async fn serve(settings: Settings, arguments: SettingsArgs, policies: Catalog) -
         .reloading_from(move || arguments.sources().inspect(log_warnings)?.settings())
         .start()
         .await?;
+    log.count_in(server.metrics());
     if limit_resident {
         server.limit_resident();
     }
@@ -90,20 +95,6 @@ impl StopSignals {
             _ = self.1.recv() => {}
         }
     }
-}
-
-pub(super) fn start_logging(level: tracing::Level) {
-    // Libraries' debug messages can show header fields.
-    let targets = Targets::new().with_target("tenure", level).with_default(level.min(tracing::Level::WARN));
-    // It complains at every retry, of what we report once.
-    let targets = targets.with_target("async_nats", tracing::level_filters::LevelFilter::OFF);
-    let lines = tracing_subscriber::fmt::layer()
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal())
-        .with_target(false)
-        .log_internal_errors(false);
-    // A program that embeds us may have set up its own.
-    let _ = tracing_subscriber::registry().with(lines).with(targets).try_init();
 }
 
 /// The usual soft limit of 1,024 is far too low for a proxy.

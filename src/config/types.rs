@@ -241,7 +241,7 @@ impl Scalar for Secret {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum LogTarget {
     Off,
     Stdout,

@@ -52,7 +52,9 @@ impl Generation {
         let users = settings.proxy_users.as_deref().map(Users::load).transpose()?;
         let authority =
             settings.ca_dir.as_deref().filter(|_| !settings.intercept.is_empty()).map(Authority::open).transpose()?;
-        let access_log = AccessLog::open(&settings.access_log, settings.access_log_format, &services.metrics)?;
+        let earlier_log = previous.and_then(|previous| previous.access_log.as_ref());
+        let access_log =
+            AccessLog::open(&settings.access_log, settings.access_log_format, &services.metrics, earlier_log)?;
         let upstream = Upstream::new(&settings, connector, services.clock.clone(), services.metrics.clone())
             .charged_to(services.store.clone());
         let upstream = Arc::new(match previous {

@@ -132,6 +132,10 @@ impl Server {
         self.shared.services.store.limit_resident(self.shared.limits.open());
     }
 
+    pub(crate) fn metrics(&self) -> Arc<Metrics> {
+        self.shared.services.metrics.clone()
+    }
+
     /// Until this is over, the disk tier writes nothing new.
     pub(crate) fn is_scanning_disk(&self) -> bool {
         self.shared.services.store.is_scanning()

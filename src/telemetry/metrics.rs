@@ -91,6 +91,7 @@ labels! {
         Connections = "connections",
         ConnectionErrors = "connection_errors",
         LogLinesDropped = "access_log_dropped_lines",
+        MessagesDropped = "log_dropped_lines",
     }
 }
 
@@ -149,6 +150,7 @@ impl Count {
             Self::Connections => "Client connections accepted.",
             Self::ConnectionErrors => "Client connections ended by a failed handshake or a malformed request.",
             Self::LogLinesDropped => "Access log lines lost because the log could not take them.",
+            Self::MessagesDropped => "Messages lost because standard error could not take them.",
         }
     }
 }

@@ -8,12 +8,13 @@ use std::time::Duration;
 use super::child;
 use super::environment::{Proxy, variables};
 use super::files::Folder;
-use crate::cli::serve::{allow_all_descriptors, log_warnings, start_logging};
+use crate::cli::serve::{allow_all_descriptors, log_warnings};
 use crate::config::{Settings, Sources};
 use crate::policy::Catalog;
 use crate::semantics::target::{Scheme, Url};
 use crate::server::{Authority, Server};
 use crate::support::error::{Context, Error};
+use crate::telemetry::DiagnosticLog;
 use crate::upstream::read_certificates;
 
 const PLACE: &str = "tenure exec";
@@ -43,7 +44,7 @@ pub(super) fn run(command: Command, mut sources: Sources, policies: Catalog) -> 
     if settings.is_reverse() {
         return Err(Error::new("these settings make a reverse proxy, and a command needs a forward one"));
     }
-    start_logging(settings.log_level);
+    let _log = DiagnosticLog::start(settings.log_level)?;
     log_warnings(&sources);
     let folder = Folder::open(scratch.path().into())?;
     let runtime = tokio::runtime::Runtime::new().context("cannot start the runtime")?;

@@ -4,6 +4,7 @@ use std::io::{BufRead, BufReader};
 use std::ops::Deref;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
 
@@ -40,6 +41,8 @@ pub struct Process {
     pub child: Child,
     endpoint: Endpoint,
     messages: Arc<Mutex<Vec<String>>>,
+    /// Standard error is read only while this has no clone.
+    reading: Arc<()>,
 }
 
 impl Process {
@@ -66,12 +69,18 @@ impl Process {
     pub fn start(command: &mut Command) -> Self {
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
         let (stderr, messages) = (BufReader::new(child.stderr.take().unwrap()), Arc::<Mutex<Vec<String>>>::default());
-        let heard = messages.clone();
+        let (heard, reading) = (messages.clone(), Arc::new(()));
+        let holders = Arc::downgrade(&reading);
         std::thread::spawn(move || {
-            stderr.lines().map_while(Result::ok).for_each(|line| heard.lock().unwrap().push(line))
+            for line in stderr.lines().map_while(Result::ok) {
+                heard.lock().unwrap().push(line);
+                while holders.strong_count() > 1 {
+                    std::thread::sleep(Duration::from_millis(10));
+                }
+            }
         });
         let nowhere = ([0, 0, 0, 0], 0).into();
-        let mut process = Self { child, endpoint: Endpoint { address: nowhere, admin: nowhere }, messages };
+        let mut process = Self { child, endpoint: Endpoint { address: nowhere, admin: nowhere }, messages, reading };
         let address = |after| process.await_message(after).parse().unwrap();
         process.endpoint = Endpoint { address: address("listening on http://"), admin: address("admin on http://") };
         process
@@ -85,6 +94,11 @@ impl Process {
             assert!(!messages.iter().any(|line| line.starts_with("tenure: ")), "{messages:?}");
             messages.iter().find_map(|line| Some(line.split_once(words)?.1.to_owned()))
         })
+    }
+
+    /// Lets standard error fill up, until what this returns is dropped.
+    pub fn stop_reading_messages(&self) -> Arc<()> {
+        self.reading.clone()
     }
 
     pub fn signal(&self, signal: Signal) {

@@ -127,3 +127,30 @@ fn a_log_that_nobody_reads_drops_lines_and_blocks_neither_serving_nor_stopping()
     proxy.signal(rustix::process::Signal::TERM);
     assert!(proxy.await_exit().success());
 }
+
+#[test]
+fn reloads_leave_no_thread_behind_a_log_that_nobody_reads() {
+    let proxy = Process::start(Process::command(&[]).stdout(Stdio::piped()));
+    for _ in 0..5 {
+        // More than a pipe holds.
+        (0..20).for_each(|_| drop(proxy.get(&format!("/{}", "a".repeat(4000)))));
+        assert_eq!(proxy.ask_admin("POST /reload").status, 200);
+    }
+    let threads = std::fs::read_dir(format!("/proc/{}/task", proxy.child.id())).unwrap();
+    let names = threads.filter_map(|thread| std::fs::read_to_string(thread.ok()?.path().join("comm")).ok());
+    assert_eq!(names.filter(|name| name == "access-log\n").count(), 1);
+}
+
+#[test]
+fn messages_that_nobody_reads_are_dropped_and_block_neither_serving_nor_stopping() {
+    let mut proxy = Process::serve(&["--log-level", "debug"]);
+    let unread = proxy.stop_reading_messages();
+    eventually("messages to be dropped", || {
+        // Each of these earns a message.
+        assert!((0..200).all(|_| proxy.send_raw("\0\r\n\r\n").read().status == 400));
+        (proxy.metric("log_dropped_lines_total") > 0.0).then_some(())
+    });
+    proxy.signal(rustix::process::Signal::TERM);
+    assert!(proxy.await_exit().success());
+    drop(unread);
+}
