@@ -5,12 +5,20 @@ mod destinations;
 mod gateways;
 mod patterns;
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 pub(crate) use balancers::Balancers;
 pub(crate) use destinations::Destinations;
 pub(crate) use gateways::gateways;
 pub(crate) use patterns::{HostPattern, Network, Ports};
+
+/// What counts as one client: an IPv4 address, or the /64 that one IPv6 customer has.
+pub(crate) fn as_one_client(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
+        IpAddr::V6(v6) if !v6.is_loopback() => Ipv6Addr::from_bits(v6.to_bits() >> 64 << 64).into(),
+        other => other,
+    }
+}
 
 #[derive(Clone, Debug)]
 pub(crate) struct Clients {

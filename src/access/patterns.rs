@@ -8,7 +8,7 @@ use ipnet::IpNet;
 
 use super::is_loopback;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Hash)]
 pub(crate) enum Network {
     All,
     Loopback,
@@ -60,7 +60,7 @@ impl fmt::Display for Network {
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Hash)]
 pub(crate) enum HostPattern {
     Name(String),
     /// `*.example.com`, kept as `.example.com`. It does not match `example.com` itself.

@@ -95,7 +95,7 @@ impl Cluster {
             origin_connections: Limit::Fixed(NonZeroU32::MAX),
             max_header_fields: settings.max_header_fields.saturating_add(ADDED_FIELDS as u32),
             max_head_size: Size(2 * settings.max_head_size.0),
-            origin_timeout: Timeout(2 * settings.origin_timeout.0 + settings.queue_timeout.0),
+            origin_timeout: Timeout(2 * settings.longest_origin_timeout() + settings.queue_timeout.0),
             ..settings.clone()
         };
         let checkpoint = settings.disk.as_ref().map(|folder| folder.join("tenure.log-position"));

@@ -175,6 +175,7 @@ impl Cluster {
                 owner: None,
                 affinity: None,
                 speculative: false,
+                time_limit: None,
             })
         };
         let mut answer =

@@ -5,6 +5,7 @@ mod cgroup;
 mod file;
 mod lists;
 mod names;
+mod pages;
 mod presets;
 mod route;
 mod route_checks;
@@ -93,6 +94,10 @@ impl Settings {
 
     pub(crate) fn longest_guess_for_pages(&self) -> std::time::Duration {
         if self.is_reverse() { self.page_heuristic_limit.min(self.heuristic_limit) } else { self.heuristic_limit }
+    }
+
+    pub(crate) fn longest_origin_timeout(&self) -> std::time::Duration {
+        self.routes.iter().filter_map(|route| route.limits.origin_timeout).fold(self.origin_timeout.0, Ord::max)
     }
 
     pub(crate) fn refresh_room(&self) -> usize {

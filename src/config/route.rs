@@ -9,7 +9,7 @@ use super::presets::Preset;
 use super::route_checks::why_hidden;
 use super::route_values::{Multiplier, PathPattern, Reader, Target};
 use super::table::SPECS;
-use super::types::Timeout;
+use super::types::{Size, Timeout};
 use crate::routes::{Route, Versioned};
 use crate::support::error::{Context, Error};
 
@@ -21,8 +21,15 @@ const KEYS: &[(&str, Setter)] = &[
     ("path", |route, key| key.list(|path: PathPattern| path.0).map(|paths| route.paths = paths)),
     ("origin", |route, key| key.list(|site: OriginUrl| site.0).map(|origins| route.origins = origins)),
     ("redirect_to", |route, key| key.value().map(|target| route.redirect_to = target)),
+    ("respond", |route, key| key.fixed_answer().map(|answer| route.respond = answer)),
     ("preset", |route, key| key.value().map(|it: Option<Preset>| route.preset = Some(it.map_or("off", |it| it.name)))),
     ("allow_clients", |route, key| key.networks().map(|networks| route.allow_clients = networks)),
+    ("rate_limit", |route, key| key.value().map(|rate| route.limits.rate = Some(rate))),
+    ("max_body_size", |route, key| {
+        key.value().map(|it: Option<Size>| route.limits.body_size = Some(it.map(|it| it.0)))
+    }),
+    ("origin_timeout", |route, key| key.value().map(|Timeout(time)| route.limits.origin_timeout = Some(time))),
+    ("error_page", |route, key| key.error_pages().map(|pages| route.error_pages = pages)),
     ("origin_host", |route, key| key.value().map(|host| route.origin_host = host)),
     ("balance", |route, key| key.value().map(|balance| route.balance = balance)),
     ("health_check", |route, key| key.value().map(|path: Option<Target>| route.health_check = path.map(|path| path.0))),
@@ -36,6 +43,7 @@ const KEYS: &[(&str, Setter)] = &[
     ("overrule", |route, key| key.overrule().map(|directives| route.lifetimes.overrule = directives)),
     ("overrule_if", |route, key| key.table("{ X-Name = \"value\" }").map(|fields| route.overrule_if = fields)),
     ("bypass", |route, key| key.value().map(|bypass| route.bypass = bypass)),
+    ("ignore_reloads", |route, key| key.value().map(|ignore| route.ignores_reloads = ignore)),
     ("bypass_query", |route, key| key.value().map(|parameters| route.bypass_query = parameters)),
     ("compare_guests", |route, key| key.value().map(|compare| route.compares_guests = compare)),
     ("static_files", |route, key| key.value().map(|has_files| route.has_static_files = has_files)),
@@ -81,12 +89,13 @@ const KEYS: &[(&str, Setter)] = &[
     ("paginated", |route, key| key.value().map(|parameter| route.paginated = parameter)),
 ];
 
-/// The keys that are no rules: they say what a route matches, whom it serves, where it sends that, and what lies
-/// beneath its rules.
+/// The keys that come from the first route that matches and has them, whichever gives the rules.
+const APART: [&str; 5] = ["allow_clients", "rate_limit", "max_body_size", "origin_timeout", "error_page"];
+/// The other keys that are no rules: they say what a route matches, where it sends that, and what lies beneath its rules.
 const NOT_RULES: [&str; 10] = [
     "host",
     "path",
-    "allow_clients",
+    "respond",
     "origin",
     "origin_host",
     "balance",
@@ -95,6 +104,10 @@ const NOT_RULES: [&str; 10] = [
     "redirect_to",
     "preset",
 ];
+
+fn is_rule(key: &str) -> bool {
+    !APART.contains(&key) && !NOT_RULES.contains(&key)
+}
 
 pub(crate) fn is_route_key(name: &str) -> bool {
     KEYS.iter().any(|&(key, _)| key == name)
@@ -180,7 +193,7 @@ pub(super) fn read_all(
             None if route.origins.is_empty() => true,
             own => form.preset == own.or(setting),
         };
-        let rules = entries.iter().filter(|entry| !NOT_RULES.contains(&entry.key));
+        let rules = entries.iter().filter(|entry| is_rule(entry.key));
         let forms = of_presets.iter().filter(may_apply).map(|form| apply(rules.clone(), &lists, form.clone()));
         route.with_preset = forms.collect::<Result<_, _>>()?;
         Ok(route)
@@ -195,7 +208,8 @@ fn each<T>(document: Document<'_>, read: impl Fn(&[Entry<'_>]) -> Result<T, Erro
 }
 
 fn only_restricts(entries: &[Entry<'_>]) -> bool {
-    entries.iter().map(|entry| entry.key).filter(|key| !matches!(*key, "host" | "path")).eq(["allow_clients"])
+    let mut keys = entries.iter().map(|entry| entry.key).filter(|key| !matches!(*key, "host" | "path")).peekable();
+    keys.peek().is_some() && keys.all(|key| APART.contains(&key))
 }
 
 fn entries<'a>(document: Document<'a>, table: &'a DeTable<'a>) -> Result<Vec<Entry<'a>>, Error> {
@@ -234,7 +248,7 @@ pub(super) fn check_all(
     let (mut earlier, mut checked) = (Vec::new(), Checked::default());
     for (table, start) in tables(document, &top)? {
         let (route, place) = (check(document, table, &lists, &mut checked.shown)?, document.place(start));
-        let has_rules = table.keys().any(|key| !NOT_RULES.contains(&&*key.get_ref().replace('-', "_")));
+        let has_rules = table.keys().any(|key| is_rule(&key.get_ref().replace('-', "_")));
         checked.warnings.extend(why_hidden(&route, has_rules, &earlier).map(|why| format!("{place}: {why}")));
         earlier.push((route, place));
     }

@@ -2,19 +2,31 @@
 
 use crate::routes::{Route, hidden_by};
 
+type Has = fn(&Route) -> bool;
+
+/// The keys that only the same key in an earlier route can hide.
+const APART: [(&str, Has); 5] = [
+    ("allow_clients", |route| !route.allow_clients.is_empty()),
+    ("rate_limit", |route| route.limits.rate.is_some()),
+    ("max_body_size", |route| route.limits.body_size.is_some()),
+    ("origin_timeout", |route| route.limits.origin_timeout.is_some()),
+    ("error_page", |route| route.error_pages.iter().any(|page| page.statuses.is_empty())),
+];
+
 /// `earlier` are the routes above it, each with its place in the file.
 pub(super) fn why_hidden(route: &Route, has_rules: bool, earlier: &[(Route, String)]) -> Option<String> {
-    let hidden = |counts: fn(&Route) -> bool| {
+    let hidden = |counts: Has| {
         let others = earlier.iter().map(|(other, _)| other).enumerate().filter(move |(_, other)| counts(other));
         hidden_by(route, others).map(|at| &earlier[at].1)
     };
-    let is_restricted = !route.allow_clients.is_empty();
-    if let Some(place) = hidden(|other| !other.allow_clients.is_empty()).filter(|_| is_restricted) {
+    let mut apart = APART.into_iter().filter(|(_, has)| has(route));
+    if let Some((key, place)) = apart.clone().find_map(|(key, has)| Some((key, hidden(has)?))) {
         return Some(format!(
-            "its allow_clients has no effect, because an earlier route ({place}) has one and matches first; put the \
-             narrower route first"
+            "its {key} has no effect, because an earlier route ({place}) has one and matches first; put the narrower \
+             route first"
         ));
     }
+    let apart = apart.next().map(|(key, _)| key).or((!route.error_pages.is_empty()).then_some("error_page"));
     let place = hidden(|other| !other.only_restricts && !other.covers_its_destination())?;
     let hidden_destination = hidden(|other| other.has_destination() && !other.covers_its_destination());
     let hidden_preset = hidden_destination.or(hidden(|other| other.preset.is_some()));
@@ -22,7 +34,8 @@ pub(super) fn why_hidden(route: &Route, has_rules: bool, earlier: &[(Route, Stri
         (!route.origins.is_empty() && hidden_destination.is_none(), "origin"),
         (route.redirect_to.is_some() && hidden_destination.is_none(), "redirect"),
         (route.preset.is_some() && hidden_preset.is_none(), "preset"),
-        (is_restricted, "allow_clients"),
+        (route.respond.is_some() && hidden_destination.is_none(), "answer"),
+        (apart.is_some(), apart.unwrap_or_default()),
     ];
     let what = match gives.into_iter().find(|&(is_given, _)| is_given) {
         None => "this route is unreachable".into(),

@@ -8,10 +8,10 @@ use toml::de::DeValue;
 use super::file::Entry;
 use super::lists::Lists;
 use super::names::CookiePattern;
-use super::types::HIDDEN;
+use super::types::{HIDDEN, Timeout};
 use super::value::{Scalar, Value};
 use crate::access::Network;
-use crate::routes::{CookieNames, Redirect};
+use crate::routes::{CookieNames, Rate, Redirect};
 use crate::semantics::caching::storable::{Overrule, is_about_the_request};
 use crate::semantics::hop_by_hop;
 use crate::semantics::target::Url;
@@ -181,6 +181,24 @@ impl Scalar for Redirect {
 
     fn show(&self) -> toml::Value {
         [self.site.as_ref().map_or("", Url::site), self.path.as_deref().unwrap_or_default()].concat().into()
+    }
+}
+
+impl Scalar for Rate {
+    fn parse(text: &str) -> Result<Self, String> {
+        let read = || {
+            let (requests, period) = text.split_once('/')?;
+            let period = period.trim();
+            let one = if period.starts_with(|first: char| first.is_ascii_digit()) { "" } else { "1" };
+            // nginx writes `5r/m`.
+            let requests = requests.trim().trim_end_matches('r').parse().ok()?;
+            Some(Self { requests, period: Timeout::parse(&[one, period].concat()).ok()?.0 })
+        };
+        read().ok_or("expected so many requests in a time, such as 5/min, 20/s or 100/10min".into())
+    }
+
+    fn show(&self) -> toml::Value {
+        format!("{}/{}", self.requests, humantime::format_duration(self.period)).into()
     }
 }
 

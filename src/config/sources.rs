@@ -9,7 +9,7 @@ use super::presets::Preset;
 use super::table::{SPECS, Settings, Spec};
 use super::types::Size;
 use super::value::{Value, ValueSource};
-use super::{cgroup, route};
+use super::{cgroup, pages, route};
 use crate::support::error::{Context, Error};
 use crate::support::text;
 
@@ -33,6 +33,8 @@ pub(crate) struct Sources {
     given: HashMap<&'static str, Given>,
     /// The text and the name of the file, if it has routes or lists. They are read once the preset is known.
     file: (String, String),
+    /// What the paths in its routes are relative to.
+    folder: PathBuf,
     /// That of the container or service.
     memory_limit: Option<u64>,
 }
@@ -48,6 +50,7 @@ impl Sources {
         for entry in document.entries(&document.parse()?, &keys, hint)? {
             if TABLES.contains(&entry.key) {
                 self.file = (text.into(), name.into());
+                self.folder = folder.map(Path::to_owned).unwrap_or_default();
                 continue;
             }
             let given = Given { items: entry.items()?, place: entry.place, folder: folder.map(Path::to_owned) };
@@ -103,6 +106,7 @@ impl Sources {
         let mut settings = Settings::read(&self.with_implied()?)?;
         let default_ttl = settings.default_ttl.map(|time| time.as_secs() as u32);
         (settings.routes, settings.other_rules) = route::read_all(self.document(), settings.preset, default_ttl)?;
+        pages::load(&mut settings.routes, &self.folder)?;
         if let Some(limit) = self.memory_limit.filter(|_| !self.given.contains_key("memory")) {
             let wanted = cgroup::budget_within(limit).max(settings.max_object.map_or(0, |size| size.0));
             settings.memory.0 = settings.memory.0.min(wanted);

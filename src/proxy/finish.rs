@@ -7,6 +7,7 @@ use super::answer::{Reply, Served};
 use super::request::Ask;
 use crate::semantics::caching::recoding;
 use crate::semantics::caching::storable::SURROGATE_CONTROL;
+use crate::semantics::fields::request_kind::Wants;
 use crate::semantics::fields::{has_member, value};
 
 impl Proxy {
@@ -45,6 +46,8 @@ impl Proxy {
             if varies_by_coding {
                 recoding::add_to_vary(headers);
             }
+        } else {
+            self.show_error(&mut reply, Wants::of(&ask.headers), Some(&ask.url));
         }
         reply
     }

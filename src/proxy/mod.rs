@@ -10,6 +10,7 @@
 //! 6. [`storing`] says what may be stored, and [`request`] what is being asked and by whom.
 
 mod answer;
+mod error_page;
 mod finish;
 mod forward;
 mod guests;
@@ -153,19 +154,19 @@ impl Proxy {
         request: Request<Option<RequestBody>>,
         uptime: Duration,
     ) -> Replying {
-        let (head, body) = request.into_parts();
+        let (head, mut body) = request.into_parts();
         let mut ask = match self.reader.read(client, head, None, self.services.clock.timestamp()) {
             Ok(ask) => ask,
-            Err(failure) => return Reply::failure(&failure).at_once(),
+            Err((failure, wants)) => return self.turn_away(&failure, wants).at_once(),
         };
         ask.visitor = visitor;
-        if let Some(reply) = self.answer_by_route(&ask) {
+        if let Some(reply) = self.answer_by_route(&ask, &mut body, uptime) {
             return reply.at_once();
         }
         if !self.is_reverse
             && let Err(failure) = self.forwarder.upstream.check_name(&ask.url)
         {
-            return Reply::failure(&failure).at_once();
+            return self.refuse(&ask, &failure).at_once();
         }
         let is_current = self.services.cluster.as_ref().is_none_or(|cluster| cluster.is_current(uptime));
         let bypass = pass::reason(&ask, ask.route(&self.routes), body.is_some(), is_current);

@@ -16,12 +16,15 @@ use crate::cluster::Cluster;
 use crate::routes::edits::EditPace;
 use crate::store::{Purge, Purged, Store, Target};
 use crate::support::clock::Clock;
+use crate::support::expiring::Expiring;
 use crate::telemetry::Metrics;
 
 /// How long a purge waits for the cluster's log before it is reported as local only.
 const LOGGING: Duration = Duration::from_secs(1);
 /// A purge may list hundreds of tags, and each may wait for the disk.
 const MOST_AT_ONCE: usize = 16;
+/// Pairs of a client and a `rate_limit`. Past that, those that have used the least of theirs are forgotten.
+const MOST_RATES: usize = 1 << 16;
 
 #[derive(Clone)]
 pub(crate) struct Services {
@@ -35,6 +38,8 @@ pub(crate) struct Services {
     pub(super) guard: Arc<Guard>,
     pub(super) refreshes: Arc<Refreshes>,
     pub(super) edit_pace: Arc<Mutex<EditPace>>,
+    /// When each client will have all of each `rate_limit` to use again.
+    pub(super) rates: Arc<Expiring<Duration>>,
 }
 
 impl Services {
@@ -50,6 +55,7 @@ impl Services {
             guard: Arc::default(),
             refreshes: Arc::default(),
             edit_pace: Arc::default(),
+            rates: Arc::new(Expiring::new(MOST_RATES)),
         }
     }
 }

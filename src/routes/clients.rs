@@ -9,6 +9,7 @@ use std::net::IpAddr;
 use percent_encoding::percent_decode_str;
 use smallvec::SmallVec;
 
+use super::limits::Holders;
 use super::{Route, Routes, fits};
 use crate::access::Network;
 use crate::semantics::target::Url;
@@ -18,20 +19,22 @@ const MOST_SCRIPTS: usize = 8;
 
 impl Routes {
     pub fn allows(&self, url: &Url, client: IpAddr) -> bool {
-        self.restricted.is_empty()
-            || self.restrictions(url).into_iter().all(|at| Network::any(&self.all[at].allow_clients, client))
+        let holders = &self.having.allow_clients;
+        holders.is_empty()
+            || self.restrictions(holders, url).into_iter().all(|at| Network::any(&self.all[at].allow_clients, client))
     }
 
     /// Whether all who may ask for `from` may have the answer to `to`.
     pub fn may_lead(&self, from: &Url, to: &Url) -> bool {
-        let passed = self.restrictions(from);
+        let holders = &self.having.allow_clients;
+        let passed = self.restrictions(holders, from);
         let is_open = |at: usize| self.all[at].allow_clients.contains(&Network::All);
-        self.restrictions(to).into_iter().all(|at| passed.contains(&at) || is_open(at))
+        self.restrictions(holders, to).into_iter().all(|at| passed.contains(&at) || is_open(at))
     }
 
-    /// For each reading of the path, the first route that matches and has `allow_clients`.
-    fn restrictions(&self, url: &Url) -> SmallVec<[usize; 4]> {
-        let of_host = self.restricted.iter().copied().filter(|&at| self.all[at].has_host(url));
+    /// For each reading of the path, the first of `holders` that matches.
+    pub(super) fn restrictions(&self, holders: &Holders, url: &Url) -> SmallVec<[usize; 4]> {
+        let of_host = holders.of_host(self, url);
         if of_host.clone().next().is_none() {
             return SmallVec::new();
         }

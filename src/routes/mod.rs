@@ -5,7 +5,9 @@ mod cookies;
 mod downloads;
 pub(crate) mod edits;
 mod lifetimes;
+mod limits;
 mod overlap;
+mod pages;
 mod redirect;
 mod rewrite;
 mod versioned;
@@ -17,11 +19,14 @@ use std::time::Duration;
 use http::{HeaderName, StatusCode};
 
 pub(crate) use cookies::{CookieNames, CookieRules, SetAside};
+pub(crate) use limits::Rate;
 pub(crate) use overlap::hidden_by;
+pub(crate) use pages::{ErrorPage, FixedAnswer, Page};
 pub(crate) use redirect::Redirect;
 pub(crate) use rewrite::HeaderEdits;
 pub(crate) use versioned::Versioned;
 
+use self::limits::{Having, Limits};
 use self::rewrite::parameter_name;
 use crate::access::{HostPattern, Network};
 use crate::semantics::caching::storable::Lifetimes;
@@ -57,12 +62,16 @@ pub(crate) struct Route {
     pub origins: Vec<Url>,
     /// It takes the place of origins.
     pub redirect_to: Option<Redirect>,
+    /// It outranks both.
+    pub respond: Option<FixedAnswer>,
     /// A preset's name, or a word that names none. If not set, that of the next route that matches and has one, up to
     /// the route that gives the origins, or else the setting's.
     pub preset: Option<&'static str>,
     /// If empty, those of the next route that matches and has some.
     pub allow_clients: Vec<Network>,
-    /// It has nothing but `allow_clients`, and leaves the rules to later routes.
+    pub limits: Limits,
+    pub error_pages: Vec<ErrorPage>,
+    /// It has nothing but those three, and leaves the rules to later routes.
     pub only_restricts: bool,
     pub origin_host: OriginHost,
     pub balance: Balance,
@@ -74,6 +83,8 @@ pub(crate) struct Route {
     /// Fields of which an answer must have one of the values each, to be overruled.
     pub overrule_if: Vec<(HeaderName, Vec<String>)>,
     pub bypass: bool,
+    /// A client cannot have a fresh copy checked by asking.
+    pub ignores_reloads: bool,
     /// The parameters with which a request leaves the store out.
     pub bypass_query: Vec<String>,
     /// Its lifetimes and its `keep_cookies` are guesses, which are checked against the origin's answers.
@@ -109,7 +120,7 @@ pub(crate) struct Route {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Routing {
     pub rules: usize,
-    /// The route that has its origins or redirects it, if any does.
+    /// The route that has its origins or answers it, if any does.
     pub origins: Option<usize>,
 }
 
@@ -119,8 +130,7 @@ pub(crate) struct Routes {
     all: Vec<Route>,
     /// Where each of the operator's has its forms.
     forms: Vec<Range<usize>>,
-    /// Those that have `allow_clients`.
-    restricted: Vec<usize>,
+    having: Having,
     /// Whether any preset is for only some of a host's paths.
     has_sites_in_folders: bool,
 }
@@ -128,14 +138,14 @@ pub(crate) struct Routes {
 impl Routes {
     pub fn new(routes: &[Route], fallback: Route) -> Self {
         let mut all: Vec<_> = routes.iter().cloned().chain([fallback]).collect();
-        let restricted = (0..all.len()).filter(|&at| !all[at].allow_clients.is_empty()).collect();
+        let having = Having::among(&all);
         let has_sites_in_folders = all.iter().any(|route| route.preset.is_some() && !route.paths.is_empty());
         let forms = (0..all.len()).map(|at| {
             let (start, forms) = (all.len(), std::mem::take(&mut all[at].with_preset));
             all.extend(forms);
             start..all.len()
         });
-        Self { forms: forms.collect(), all, restricted, has_sites_in_folders }
+        Self { forms: forms.collect(), all, having, has_sites_in_folders }
     }
 
     pub fn all(&self) -> &[Route] {
@@ -215,7 +225,7 @@ impl Route {
 
     /// Whether it says where its requests go.
     pub fn has_destination(&self) -> bool {
-        !self.origins.is_empty() || self.redirect_to.is_some()
+        !self.origins.is_empty() || self.redirect_to.is_some() || self.respond.is_some()
     }
 
     fn matches(&self, url: &Url, path: &str) -> bool {

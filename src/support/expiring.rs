@@ -1,6 +1,7 @@
 //! A table of fixed size whose entries lapse. When a bucket is full, the entry nearest to lapsing makes way,
 //! so no traffic can make it grow.
 
+use std::convert::Infallible;
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::sync::OnceLock;
 use std::time::Duration;
@@ -40,6 +41,15 @@ impl<V: Copy> Expiring<V> {
     }
 
     pub fn insert(&self, key: impl Hash, value: V, until: Duration) {
+        let Ok(()) = self.update(key, |_| Ok::<_, Infallible>((value, until)));
+    }
+
+    /// In one step. `change` is shown the last value, which may have lapsed, and gives the next and when that lapses.
+    pub fn update<E>(
+        &self,
+        key: impl Hash,
+        change: impl FnOnce(Option<V>) -> Result<(V, Duration), E>,
+    ) -> Result<(), E> {
         let buckets =
             self.buckets.get_or_init(|| (0..self.capacity.div_ceil(WAYS)).map(|_| Mutex::new([None; WAYS])).collect());
         let id = self.hasher.hash_one(key);
@@ -47,8 +57,10 @@ impl<V: Copy> Expiring<V> {
         let place =
             bucket.iter_mut().min_by_key(|place| place.map_or((true, 0), |entry| (entry.id != id, entry.until)));
         if let Some(place) = place {
+            let (value, until) = change(place.filter(|entry| entry.id == id).map(|entry| entry.value))?;
             *place = Some(Entry { id, until: until.as_secs() as u32, value });
         }
+        Ok(())
     }
 }
 

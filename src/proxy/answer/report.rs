@@ -46,6 +46,7 @@ pub(crate) enum Reason {
     AcmeChallenge,
     ToHttps,
     Redirect,
+    Respond,
     ClientLeft,
 }
 
@@ -67,6 +68,7 @@ impl Reason {
             Self::AcmeChallenge => "acme-challenge",
             Self::ToHttps => "to-https",
             Self::Redirect => "redirect",
+            Self::Respond => "respond",
             Self::ClientLeft => "client-left",
         }
     }

@@ -155,7 +155,7 @@ impl Ask {
         let is_for_its_client = !(purpose.is_speculative() || matches!(purpose, Purpose::Probe | Purpose::GuestCheck));
         let set_aside = if is_for_its_client { self.set_aside.clone() } else { route.sort_out_cookies(&mut headers) };
         let withheld = self.withheld.clone().filter(|_| is_for_its_client && url.is_none());
-        let mut demands = Demands { revalidates: self.demands.revalidates, ..Demands::of(&headers) };
+        let mut demands = Demands { revalidates: self.demands.revalidates, ..demands_on(route, &headers) };
         demands.is_versioned = url.as_ref().map_or(self.demands.is_versioned, |url| route.is_versioned(url.path()));
         let (url, authorising) = match url {
             Some(url) => Authorising::of(route, url, &mut demands),
@@ -287,6 +287,11 @@ impl Ask {
     pub fn is_plain(&self) -> bool {
         !self.is_ranged() && !self.demands.has_copy
     }
+}
+
+fn demands_on(route: &Route, headers: &HeaderMap) -> Demands {
+    let demands = Demands::of(headers);
+    if route.ignores_reloads { demands.content_with_any_fresh() } else { demands }
 }
 
 /// What a request was as its client sent it, where that differs from what is asked for a copy that guests share.

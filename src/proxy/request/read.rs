@@ -6,7 +6,7 @@ use http::header::{COOKIE, EXPECT, HOST, TE, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, Method, Uri, Version, request};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Ask, Authorising, Client, Purpose, Withheld};
+use super::{Ask, Authorising, Client, Purpose, Withheld, demands_on};
 use crate::access::{Network, is_loopback};
 use crate::config::Settings;
 use crate::proxy::interim::Exchange;
@@ -14,9 +14,10 @@ use crate::proxy::via::Pseudonym;
 use crate::routes::{Routes, SetAside};
 use crate::semantics::caching::recoding;
 use crate::semantics::caching::vary::ROUTE_KEY;
+use crate::semantics::fields::request_kind::Wants;
 use crate::semantics::fields::{X_FORWARDED_PROTO, has_member, joined, lower_case, members, value};
 use crate::semantics::target::{Scheme, Url};
-use crate::semantics::{Demands, Offer, hop_by_hop};
+use crate::semantics::{Offer, hop_by_hop};
 use crate::support::clock::Timestamp;
 use crate::support::failure::{Cause, Failure};
 
@@ -62,27 +63,38 @@ impl RequestReader {
         head: request::Parts,
         named: Option<Url>,
         arrived: Timestamp,
-    ) -> Result<Ask, Failure> {
+    ) -> Result<Ask, (Failure, Wants)> {
+        let refuse = |failure, headers: &HeaderMap| (failure, Wants::of(headers));
         let request::Parts { method, uri, version, mut headers, extensions, .. } = head;
         let (mut upgrade, mut takes_trailers, mut claims_key) = (None, false, false);
         // One pass is cheaper than a look-up for each name.
         for name in headers.keys() {
             match *name {
                 _ if self.pseudonym.is_in(name, &headers) => {
-                    return Err(Cause::Loop.because("this request has been through this proxy already"));
+                    return Err(refuse(
+                        Cause::Loop.because("this request has been through this proxy already"),
+                        &headers,
+                    ));
                 }
                 TRANSFER_ENCODING if !hop_by_hop::is_only_chunked(&headers) => {
-                    return Err(Cause::UnsupportedCoding.because("a request's only transfer coding must be chunked"));
+                    return Err(refuse(
+                        Cause::UnsupportedCoding.because("a request's only transfer coding must be chunked"),
+                        &headers,
+                    ));
                 }
                 EXPECT if members(&headers, EXPECT).any(|expected| !expected.eq_ignore_ascii_case(b"100-continue")) => {
-                    return Err(Cause::ExpectationFailed.because("the only expectation understood is 100-continue"));
+                    return Err(refuse(
+                        Cause::ExpectationFailed.because("the only expectation understood is 100-continue"),
+                        &headers,
+                    ));
                 }
                 UPGRADE if version == Version::HTTP_11 => upgrade = hop_by_hop::requested_upgrade(&headers),
                 TE => takes_trailers = has_member(&headers, TE, "trailers"),
                 _ => claims_key |= name == ROUTE_KEY,
             }
         }
-        let url = named.map_or_else(|| self.locate(client, &method, &uri, version, &headers), Ok)?;
+        let url = named.map_or_else(|| self.locate(client, &method, &uri, version, &headers), Ok);
+        let url = url.map_err(|failure| refuse(failure, &headers))?;
         hop_by_hop::strip(&mut headers);
         if claims_key {
             headers.remove(ROUTE_KEY);
@@ -93,11 +105,14 @@ impl RequestReader {
         }
         // hyper counts them only for HTTP/1.
         if headers.len() > self.most_fields {
-            return Err(Cause::TooManyFields.because(format_args!("the request has over {} fields", self.most_fields)));
+            return Err(refuse(
+                Cause::TooManyFields.because(format_args!("the request has over {} fields", self.most_fields)),
+                &headers,
+            ));
         }
         let routing = self.routes.find(&url);
         if self.is_reverse && routing.origins.is_none() && !self.is_purge(&method) {
-            return Err(Cause::NoRoute.because("no site is served here under that name and path"));
+            return Err(refuse(Cause::NoRoute.because("no site is served here under that name and path"), &headers));
         }
         let route = &self.routes.all()[routing.rules];
         let visit_name =
@@ -113,7 +128,7 @@ impl RequestReader {
         let sent_cookies =
             (may_withhold && headers.contains_key(COOKIE)).then(|| value(joined(&headers, COOKIE, b"; ")));
         let set_aside = if is_guests { route.sort_out_cookies(&mut headers) } else { SetAside::default() };
-        let (dropped_query, mut demands) = (route.dropped_from(&url), Demands::of(&headers));
+        let (dropped_query, mut demands) = (route.dropped_from(&url), demands_on(route, &headers));
         demands.revalidates = route.revalidates(url.path());
         demands.is_versioned = route.is_versioned(url.path());
         // A client that is about to push asks so what the registry still has.

@@ -97,6 +97,11 @@ impl Demands {
         Self { no_cache: false, max_age: None, ..self }
     }
 
+    /// What is left where a client has no say in how young a fresh copy must be.
+    pub fn content_with_any_fresh(self) -> Self {
+        Self { min_fresh: None, ..self.without_reload() }
+    }
+
     /// A reload: the client wants the origin's word, however young the stored copy is.
     pub fn is_reload(&self) -> bool {
         self.no_cache || self.max_age == Some(0)

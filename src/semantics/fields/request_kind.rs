@@ -34,6 +34,26 @@ impl RequestKind {
     }
 }
 
+/// The form in which a client would best be told of an error.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Wants {
+    /// It names HTML, as a browser does for what it will show.
+    Page,
+    Anything,
+    Data,
+}
+
+impl Wants {
+    pub fn of(request: &HeaderMap) -> Self {
+        let is_html = |media_range| split_at(media_range, b';').0.trim_ascii().eq_ignore_ascii_case(b"text/html");
+        match () {
+            () if prefers_data(request) => Self::Data,
+            () if members(request, ACCEPT).any(is_html) => Self::Page,
+            () => Self::Anything,
+        }
+    }
+}
+
 fn device(request: &HeaderMap) -> u8 {
     let agent = request.get(USER_AGENT).and_then(|agent| agent.to_str().ok()).unwrap_or_default();
     let says_mobile = || request.get("sec-ch-ua-mobile").is_some_and(|hint| hint == "?1");

@@ -1,6 +1,6 @@
 //! Counts open connections, overall and for each client.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use crate::access::as_one_client;
 use crate::config::Settings;
 use crate::support::failure::{Cause, Failure};
 
@@ -45,11 +46,7 @@ impl Limits {
     }
 
     pub fn admit(&self, address: IpAddr) -> Result<Permit, Failure> {
-        // One IPv6 customer has a whole /64.
-        let client = match address {
-            IpAddr::V6(v6) => Ipv6Addr::from_bits(v6.to_bits() >> 64 << 64).into(),
-            v4 => v4,
-        };
+        let client = as_one_client(address);
         let mut by_client = self.counts.by_client.lock();
         self.check_total()?;
         let open = by_client.entry(client).or_default();

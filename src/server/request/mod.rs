@@ -25,7 +25,8 @@ use super::connection::departure::Stage;
 use super::connection::framing::BodyFraming;
 use super::session::Session;
 use crate::proxy::{Reply, Replying, Tunnel};
-use crate::support::failure::Cause;
+use crate::semantics::fields::request_kind::Wants;
+use crate::support::failure::{Cause, Failure};
 use crate::support::request_body::{self, RequestBody};
 
 /// A service that is always ready, and answers every request.
@@ -179,7 +180,7 @@ fn admit(call: Call) -> Replying {
     }
     if let Err(why) = generation.clients.check(call.visitor, client.address) {
         let failure = Cause::ClientDenied.because(format_args!("this proxy does not serve {}: {why}", call.visitor));
-        return Reply::failure(&failure).at_once();
+        return turn_away(&call, &failure).at_once();
     }
     if has_acme && let Some(reply) = acme::redirect(&call.session, &call.request) {
         return reply.at_once();
@@ -196,11 +197,15 @@ fn admit(call: Call) -> Replying {
     Either::Right(Box::pin(async move {
         match &call.session.generation.users {
             Some(users) if !users.authenticate(call.request.headers()).await => {
-                Reply::failure(&Cause::CredentialsNeeded.because("this proxy needs a valid user name and password"))
+                turn_away(&call, &Cause::CredentialsNeeded.because("this proxy needs a valid user name and password"))
             }
             _ => handle(call).await,
         }
     }))
+}
+
+fn turn_away(call: &Call, failure: &Failure) -> Reply {
+    call.session.generation.proxy.turn_away(failure, Wants::of(call.request.headers()))
 }
 
 fn handle(Call { request, session, visitor, arrived, .. }: Call) -> Replying {

@@ -62,11 +62,10 @@ pub(crate) struct OriginBody {
 
 impl OriginBody {
     /// `took` is the time that the head took.
-    pub(super) fn new(mut resources: Resources, took: Duration, head: &response::Parts) -> Self {
+    pub(super) fn new(mut resources: Resources, took: Duration, head: &response::Parts, time_limit: Duration) -> Self {
         let endless = storable::is_event_stream(&head.headers);
         let ending = if Outage::is_server_error(head.status) { Ending::Failed } else { Ending::Answered };
-        let timeouts = &resources.upstream.timeouts;
-        let time_limit = PollTimeout::new(if endless { timeouts.stream } else { timeouts.origin });
+        let time_limit = PollTimeout::new(if endless { resources.upstream.timeouts.stream } else { time_limit });
         let mut slot = resources.slot.take();
         let mut this = Self {
             received: resources.connection.received(),

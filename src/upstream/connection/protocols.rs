@@ -39,7 +39,7 @@ impl Protocols {
             head_size: head_size as u32,
             // Part of what the process may take beyond the store's budget.
             room: Room::new((8 << 20) + settings.memory.0 / 16),
-            origin_timeout: settings.origin_timeout.0,
+            origin_timeout: settings.longest_origin_timeout(),
             clock,
         };
         Self { http1, http2: Arc::new(http2), generation: GENERATIONS.fetch_add(1, Relaxed) }

@@ -41,14 +41,14 @@ impl AttemptError {
 }
 
 impl Upstream {
-    /// Gives up on `answer` once the origin has been silent for too long.
+    /// Gives up on `answer` once the origin has been silent for `limit`.
     pub(super) async fn await_head<B>(
         &self,
         mut answer: Pin<&mut impl Future<Output = Outcome<B>>>,
-        url_groups: UrlGroups,
+        (url_groups, limit): (UrlGroups, Duration),
         upload: Option<&Progress>,
     ) -> Outcome<B> {
-        let (limit, lease) = (self.timeouts.origin, self.window.lease);
+        let lease = self.window.lease;
         // The window must learn of a long poll before its lease is given to the next one.
         let mut time_limit = if upload.is_none() { limit.min(lease - lease / 10) } else { limit };
         let mut silence = Duration::ZERO;

@@ -153,6 +153,7 @@ impl Upstream {
         let is_repeatable = progress.is_none() && outbound.method.is_safe();
 
         let (mut refusals, mut offer_http2) = (0, true);
+        let time_limit = outbound.time_limit.unwrap_or(self.timeouts.origin);
         let (response, sent) = loop {
             // An HTTP/2 connection may be one that this request has waited for another to make.
             if !reused || connection.is_http2() {
@@ -182,7 +183,7 @@ impl Upstream {
                     };
                     connection.send(request, &outbound.letter_case, interim).await
                 });
-                self.await_head(answer, url_groups, progress.as_ref()).await
+                self.await_head(answer, (url_groups, time_limit), progress.as_ref()).await
             };
             let (error, failure) = match outcome {
                 Ok(response) => break (response, sent),
@@ -244,7 +245,7 @@ impl Upstream {
             upload: progress,
             url_groups: outbound.url_groups,
         };
-        let body = OriginBody::new(resources, took, &head);
+        let body = OriginBody::new(resources, took, &head, time_limit);
         let timing = Timing { sent, received: self.clock.timestamp() };
         Ok(Box::new(Answer { head, letter_case, body, timing, loopback_only, from_peer: None, upgraded }))
     }

@@ -3,6 +3,7 @@
 use std::mem::take;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::header::{
     CONNECTION, CONTENT_LENGTH, EXPECT, HOST, PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE, USER_AGENT,
@@ -44,6 +45,8 @@ pub(crate) struct Outbound {
     pub affinity: Option<u64>,
     /// Nobody has asked for it yet, so it fails rather than wait for a slot.
     pub speculative: bool,
+    /// In place of the `origin_timeout` setting.
+    pub time_limit: Option<Duration>,
 }
 
 impl Outbound {

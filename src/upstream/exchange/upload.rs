@@ -177,8 +177,11 @@ impl Body for Upload {
             return Poll::Ready(Some(Err(Failure::given_up())));
         }
         ready!(flow.poll_permission(cx));
-        let broken = |error: Broken| {
-            Cause::BadRequest.because(format_args!("the request's body broke off: {}", root_cause(&*error)))
+        let broken = |error: Broken| match error.downcast::<Failure>() {
+            Ok(refusal) => *refusal,
+            Err(error) => {
+                Cause::BadRequest.because(format_args!("the request's body broke off: {}", root_cause(&*error)))
+            }
         };
         let frame = match flow.body.poll_frame(cx) {
             Poll::Ready(frame) => frame.map(|frame| frame.map_err(broken)),

@@ -3,6 +3,7 @@
 pub mod advice;
 pub mod command_line;
 mod exec;
+mod front_door;
 mod guessing;
 mod hints;
 mod lists;
