@@ -5,6 +5,7 @@ use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
 use h2::server::SendResponse;
@@ -22,10 +23,16 @@ use crate::server::session::Session;
 use crate::support::poll_timeout::PollTimeout;
 use crate::support::stream::Stream;
 
+/// How long the stream of a refused upload stays open. A reset may follow at once (RFC 9113 §8.1), but curl 7 then
+/// throws the answer away.
+const TIME_TO_HEAR: Duration = Duration::from_secs(1);
+
 pub(super) struct Answering {
     pub session: Arc<Session>,
     pub respond: SendResponse<Bytes>,
     pub is_head: bool,
+    /// Its request has a body. Once the head is sent, also that it is refused.
+    pub is_cut_short: bool,
     /// For a CONNECT: what the client sends, and who is to have the stream if the answer is a success.
     pub tunnel: Option<Box<(Upload, oneshot::Sender<Stream>)>>,
 }
@@ -59,9 +66,14 @@ impl Answering {
             }
             stream.send_data(data, is_last).ok()?;
             if is_last {
-                return Some(());
+                break;
             }
         }
+        drop(body);
+        if self.is_cut_short {
+            let _ = Box::pin(tokio::time::timeout(TIME_TO_HEAR, poll_fn(|cx| stream.poll_reset(cx)))).await;
+        }
+        Some(())
     }
 
     /// `None` if no body is to follow.
@@ -71,6 +83,7 @@ impl Answering {
             head.headers.remove(name);
         }
         head.headers.entry(DATE).or_insert_with(|| date::format(self.session.shared.services.clock.timestamp()));
+        self.is_cut_short &= head.status.as_u16() >= 400;
         let tunnel = self.tunnel.take().filter(|_| head.status.is_success());
         let is_all = tunnel.is_none() && (self.is_head || body.is_end_stream());
         if let Some(length) = body.size_hint().exact().filter(|_| !body.is_end_stream()) {

@@ -116,8 +116,10 @@ where
             let remaining = length.filter(|_| !head.headers.contains_key(TRAILER));
             body = Some(request_body::of(UploadBody { upload: open_upload(stream, length), remaining }));
         }
-        let is_head = head.method == Method::HEAD;
+        let (is_head, is_cut_short) = (head.method == Method::HEAD, body.is_some());
         let response = self.service.call(Request::from_parts(head, body));
-        tokio::spawn(Answering { session: self.session.clone(), respond, is_head, tunnel }.send(response));
+        tokio::spawn(
+            Answering { session: self.session.clone(), respond, is_head, is_cut_short, tunnel }.send(response),
+        );
     }
 }
