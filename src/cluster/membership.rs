@@ -13,26 +13,41 @@ use super::{Cluster, streams};
 
 const ANNOUNCE_EVERY: Duration = Duration::from_secs(3);
 const EXPIRY: Duration = Duration::from_secs(10);
+/// An account may require a size. This one holds thousands of nodes.
+const MOST_BYTES: i64 = 1 << 20;
 
 fn key_of(member: &Member) -> String {
     format!("{:016x}", member.candidate().id)
 }
 
 impl Cluster {
-    pub(super) async fn keep_membership(&self, jetstream: &Context, own: &Member) -> Result<(), NatsError> {
-        let bucket = format!("{}-members", self.name);
+    fn bucket(&self) -> String {
+        format!("{}-members", self.name)
+    }
+
+    pub(super) async fn open_members(&self, jetstream: &Context) -> Result<stream::Stream, NatsError> {
+        let bucket = self.bucket();
         // The client's own way to make a bucket first asks about the account, and cannot read NATS 2.9's answer.
         let config = stream::Config {
             name: format!("KV_{bucket}"),
             subjects: vec![format!("$KV.{bucket}.>")],
             max_messages_per_subject: 1,
             max_age: EXPIRY,
+            max_bytes: MOST_BYTES,
             allow_rollup: true,
             ..stream::Config::default()
         };
-        let stream = streams::open(jetstream, config).await?;
-        let bucket = jetstream.get_key_value(bucket).await?;
-        tokio::try_join!(self.watch_members(&bucket, own), streams::replicate(jetstream, &stream).map(Ok)).map(drop)
+        streams::open(jetstream, config).await
+    }
+
+    pub(super) async fn keep_membership(
+        &self,
+        jetstream: &Context,
+        stream: &stream::Stream,
+        own: &Member,
+    ) -> Result<(), NatsError> {
+        let bucket = jetstream.get_key_value(self.bucket()).await?;
+        tokio::try_join!(self.watch_members(&bucket, own), streams::replicate(jetstream, stream).map(Ok)).map(drop)
     }
 
     async fn watch_members(&self, bucket: &kv::Store, own: &Member) -> Result<(), NatsError> {

@@ -38,8 +38,10 @@ impl Cluster {
         let own = describe_self(settings, server, listener).await?;
         let own = self.own.get_or_init(|| own);
         let jetstream = jetstream::ContextBuilder::new().timeout(TIMEOUT).ack_timeout(TIMEOUT).build(client);
+        // First, so that the log cannot take all the room, nor report a purge as logged for nodes that cannot join.
+        let members = self.open_members(&jetstream).await?;
         tokio::select! {
-            ending = self.keep_membership(&jetstream, own) => ending,
+            ending = self.keep_membership(&jetstream, &members, own) => ending,
             ending = self.keep_log(&jetstream) => ending,
         }
     }

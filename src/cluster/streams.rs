@@ -2,14 +2,23 @@
 
 use std::time::Duration;
 
-use async_nats::jetstream::Context;
-use async_nats::jetstream::context::CreateStreamErrorKind;
+use async_nats::jetstream::context::{CreateStreamError, CreateStreamErrorKind};
 use async_nats::jetstream::response::Response;
 use async_nats::jetstream::stream::{Config, Stream};
+use async_nats::jetstream::{Context, ErrorCode};
 use serde_json::Value;
 
 const REPLICAS: usize = 3;
 const RETRY_EVERY: Duration = Duration::from_secs(3);
+const SMALLEST: i64 = 64 << 10;
+/// The ways in which NATS says that a server or an account has no room for a stream's size.
+const NO_ROOM: [ErrorCode; 5] = [
+    ErrorCode::ACCOUNT_RESOURCES_EXCEEDED,
+    ErrorCode::CLUSTER_NO_PEERS,
+    ErrorCode::INSUFFICIENT_RESOURCES,
+    ErrorCode::STORAGE_RESOURCES_EXCEEDED,
+    ErrorCode::STREAM_MAX_STREAM_BYTES_EXCEEDED,
+];
 
 fn is_clustered(jetstream: &Context) -> bool {
     jetstream.client().server_info().cluster.is_some()
@@ -18,12 +27,23 @@ fn is_clustered(jetstream: &Context) -> bool {
 /// Makes the stream if it is not there, with one replica if NATS refuses more.
 pub(super) async fn open(jetstream: &Context, config: Config) -> Result<Stream, async_nats::Error> {
     if is_clustered(jetstream) {
-        match jetstream.get_or_create_stream(Config { num_replicas: REPLICAS, ..config.clone() }).await {
+        match open_to_fit(jetstream, Config { num_replicas: REPLICAS, ..config.clone() }).await {
             Err(error) if matches!(error.kind(), CreateStreamErrorKind::JetStream(_)) => {}
             stream => return Ok(stream?),
         }
     }
-    Ok(jetstream.get_or_create_stream(config).await?)
+    Ok(open_to_fit(jetstream, config).await?)
+}
+
+/// NATS reserves a stream's `max_bytes`, so that is halved until there is room.
+async fn open_to_fit(jetstream: &Context, mut config: Config) -> Result<Stream, CreateStreamError> {
+    let is_no_room = |error: &CreateStreamError| matches!(error.kind(), CreateStreamErrorKind::JetStream(error) if NO_ROOM.contains(&error.error_code()));
+    loop {
+        match jetstream.get_or_create_stream(config.clone()).await {
+            Err(error) if is_no_room(&error) && config.max_bytes > SMALLEST => config.max_bytes /= 2,
+            outcome => return outcome,
+        }
+    }
 }
 
 /// Ends once the stream has its replicas. An earlier release may have made it, or a server have been away.

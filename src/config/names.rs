@@ -13,8 +13,15 @@ pub(crate) struct OriginUrl(pub Url);
 
 impl Scalar for OriginUrl {
     fn parse(text: &str) -> Result<Self, String> {
+        if let Some(plain) = text.strip_prefix("h2c://").map(|site| format!("http://{site}")) {
+            return Self::parse(&plain).map(|origin| Self(origin.0.with_h2c()));
+        }
+        if let Some(socket) = text.strip_prefix("h2c+").filter(|rest| rest.starts_with("unix:")) {
+            return Self::parse(socket).map(|origin| Self(origin.0.with_h2c()));
+        }
         let Some(path) = text.strip_prefix("unix:") else {
-            return Site::parse(text).map(|site| Self(site.0)).map_err(|expected| expected + ", or unix:PATH");
+            let others = ", or unix:PATH; for plain HTTP/2, h2c:// or h2c+unix:";
+            return Site::parse(text).map(|site| Self(site.0)).map_err(|expected| expected + others);
         };
         match path.strip_prefix("//").unwrap_or(path) {
             "" => Err("expected the path of a socket, as in unix:/run/app.sock".into()),
@@ -26,11 +33,13 @@ impl Scalar for OriginUrl {
     }
 
     fn show(&self) -> toml::Value {
-        self.0.socket_path().map_or_else(|| self.0.site().into(), |path| format!("unix:{path}").into())
+        self.0.site().replacen("unix://", "unix:", 1).into()
     }
 
     fn anchor(self, folder: &Path) -> Self {
-        self.0.socket_path().map(|path| Self(Url::on_socket(&folder.join(path).to_string_lossy()))).unwrap_or(self)
+        let Some(path) = self.0.socket_path() else { return self };
+        let socket = Url::on_socket(&folder.join(path).to_string_lossy());
+        Self(if self.0.is_h2c() { socket.with_h2c() } else { socket })
     }
 }
 

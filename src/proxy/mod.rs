@@ -146,6 +146,12 @@ impl Proxy {
         self.reader.is_purge(method)
     }
 
+    /// For the log, where a request has not got as far as its route: without its query, if that may be signed.
+    pub fn without_signature<'a>(&self, target: &'a str) -> &'a str {
+        let is_signed = self.routes.all().iter().any(|route| route.downloads.is_signed(target));
+        target.split_once('?').filter(|_| is_signed).map_or(target, |(path, _)| path)
+    }
+
     /// `visitor` is whom it is from, and `uptime` is when it came.
     pub fn handle(
         self: &Arc<Self>,

@@ -35,6 +35,7 @@ pub(super) fn reason(ask: &Ask, route: &Route, has_body: bool, is_current: bool)
         // The body is not in the key, and the origin may act on it.
         Method::GET | Method::HEAD if has_body => Bypass(Forward::Bypass, NotStored::RequestBody),
         Method::GET | Method::HEAD if ask.demands.expects_date => Bypass(Forward::Request, NotStored::Precondition),
+        Method::GET | Method::HEAD if ask.demands.has_foreign_range => Bypass(Forward::Request, NotStored::Partial),
         Method::GET | Method::HEAD if route.bypass || route.bypasses_query(&ask.url) => {
             Bypass(Forward::Bypass, NotStored::Rule)
         }
@@ -76,7 +77,7 @@ impl Proxy {
             }
         };
         let is_write = self.writes.is_write(ask);
-        let is_download = body.is_none() && not_stored != NotStored::Rule && !is_write;
+        let is_download = body.is_none() && !matches!(not_stored, NotStored::Rule | NotStored::Partial) && !is_write;
         let outcome = match is_write {
             true => Box::pin(self.writes.forward(ask, body)).await,
             false => self.forwarder.forward(ask, body, count_hop).await,

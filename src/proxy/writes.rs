@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, Method};
+use http::{HeaderMap, Method, StatusCode};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -13,8 +13,8 @@ use super::request::Ask;
 use super::services::{Services, purge_everywhere};
 use crate::routes::Routes;
 use crate::routes::edits::{self, Expiry};
-use crate::semantics::location;
 use crate::semantics::target::Url;
+use crate::semantics::{location, webdav};
 use crate::store::{Purge, Target};
 use crate::support::failure::{Cause, Failure};
 use crate::support::outlasting::Outlasting;
@@ -56,7 +56,10 @@ impl Writes {
     pub async fn forward(self: &Arc<Self>, ask: &Arc<Ask>, body: Option<RequestBody>) -> Result<Box<Answer>, Failure> {
         let (edit, sent) = (self.possible_edit(ask), Arc::<Sent>::default());
         let writing = self.clone().write(ask.clone(), body, edit, sent.clone());
-        if edit.is_some() || self.services.store.holds(ask.url.as_str()) {
+        if edit.is_some()
+            || self.services.store.holds(ask.url.as_str())
+            || webdav::may_change_a_folder(&ask.method, &ask.url, &ask.headers)
+        {
             return Outlasting::new(writing, std::future::pending::<()>()).await;
         }
         // A client that sends a request and closes at once means it to reach the origin.
@@ -90,13 +93,13 @@ impl Writes {
                 is_last.then(|| sent.all.notify_one());
             }));
         };
-        let mut unknown = UnknownOutcome((!ask.method.is_safe()).then_some((&self, &ask.url)));
+        let mut unknown = UnknownOutcome((!ask.method.is_safe()).then_some((&self, &ask)));
         let outcome = self.forwarder.forward(&ask, body, watch).await;
         let is_edit = match &outcome {
             Ok(answer) => {
                 let (status, headers) = (answer.head.status, &answer.head.headers);
                 if unknown.0.take().is_some() && (status.is_success() || status.is_redirection()) {
-                    self.invalidate_named(&ask.url, headers);
+                    self.invalidate_changed(&ask, status, headers);
                 }
                 edit.is_some()
                     && !edits::is_refusal(&ask.url, status, headers)
@@ -134,16 +137,30 @@ impl Writes {
     }
 
     /// RFC 9111 §4.4. Another site's URLs are left alone, or any origin could empty the store.
-    fn invalidate_named(&self, url: &Url, response: &HeaderMap) {
+    fn invalidate_changed(&self, ask: &Ask, status: StatusCode, response: &HeaderMap) {
+        let (url, changes) = (&ask.url, webdav::changes(&ask.method, &ask.url, &ask.headers, status));
         let named = location::FIELDS.map(|name| location::resolve(url, response, name));
         let own = named.iter().flatten().filter(|other| other.authority() == url.authority());
-        own.chain([url]).for_each(|url| self.invalidate(url, false));
+        own.chain(&changes.urls).for_each(|url| self.invalidate_url(url, false));
+        self.invalidate_own(ask, false);
+        for folder in changes.folders {
+            self.invalidate(Purge { target: Target::Prefix(folder.place().into()), soft: false });
+        }
     }
 
-    fn invalidate(&self, url: &Url, soft: bool) {
-        let (key, Services { store, cluster, .. }) = (self.routes.key_for(url.clone()), &self.services);
-        let _announcement = cluster.as_ref().map(|cluster| cluster.announce(Purge { target: Target::of(&key), soft }));
-        store.invalidate(&key, soft);
+    /// The URLs that the request itself names.
+    fn invalidate_own(&self, ask: &Ask, soft: bool) {
+        let destination = webdav::destination(&ask.method, &ask.url, &ask.headers);
+        destination.iter().chain([&ask.url]).for_each(|url| self.invalidate_url(url, soft));
+    }
+
+    fn invalidate_url(&self, url: &Url, soft: bool) {
+        self.invalidate(Purge { target: Target::of(&self.routes.key_for(url.clone())), soft });
+    }
+
+    fn invalidate(&self, purge: Purge) {
+        let _announcement = self.services.cluster.as_ref().map(|cluster| cluster.announce(purge.clone()));
+        self.services.store.invalidate_all(purge);
     }
 
     async fn expire_pages(self: &Arc<Self>, url: &Url) {
@@ -168,11 +185,11 @@ impl Writes {
     }
 }
 
-/// Makes a URL's copies stale when it is dropped. They are not removed, since the origin may be failing.
-struct UnknownOutcome<'a>(Option<(&'a Writes, &'a Url)>);
+/// Makes the copies of a write's URLs stale when it is dropped. They are not removed, since the origin may be failing.
+struct UnknownOutcome<'a>(Option<(&'a Writes, &'a Ask)>);
 
 impl Drop for UnknownOutcome<'_> {
     fn drop(&mut self) {
-        self.0.inspect(|(writes, url)| writes.invalidate(url, true));
+        self.0.inspect(|(writes, ask)| writes.invalidate_own(ask, true));
     }
 }

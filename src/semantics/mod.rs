@@ -14,6 +14,7 @@ pub(crate) mod registry;
 pub(crate) mod signed_url;
 pub(crate) mod spellings;
 pub(crate) mod target;
+pub(crate) mod webdav;
 
 pub(crate) use caching::audience::Audience;
 pub(crate) use caching::demands::Demands;

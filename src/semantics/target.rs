@@ -33,8 +33,10 @@ impl Scheme {
     }
 }
 
-/// As long as `http://`, so that the parts of such a URL are where they are in any other.
+/// How the URLs begin that only an operator can give, for origins that speak plain HTTP.
 const UNIX: &str = "unix://";
+const H2C: &str = "h2c://";
+const H2C_UNIX: &str = "h2c+unix://";
 
 /// An absolute URL in normal form, which is also the key of its stored responses.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -42,6 +44,7 @@ pub struct Url {
     text: String,
     scheme: Scheme,
     port: u16,
+    host_start: u8,
     host_end: usize,
     path_start: usize,
 }
@@ -60,7 +63,7 @@ impl Url {
         }
         let path_start = text.len();
         text.extend([if path_and_query.starts_with('/') { "" } else { "/" }, path_and_query]);
-        Some(Self { text, scheme, port, host_end, path_start })
+        Some(Self { text, scheme, port, host_start: scheme.name().len() as u8 + 3, host_end, path_start })
     }
 
     pub fn parse(text: &str) -> Option<Self> {
@@ -72,11 +75,30 @@ impl Url {
     /// An origin on a Unix socket, which goes by `localhost`. Nothing that is parsed can yield one.
     pub fn on_socket(path: &str) -> Self {
         let end = UNIX.len() + path.len();
-        Self { text: [UNIX, path, "/"].concat(), scheme: Scheme::Http, port: 80, host_end: end, path_start: end }
+        let (text, host_start) = ([UNIX, path, "/"].concat(), UNIX.len() as u8);
+        Self { text, scheme: Scheme::Http, port: 80, host_start, host_end: end, path_start: end }
     }
 
     pub fn socket_path(&self) -> Option<&str> {
-        self.text.starts_with(UNIX).then(|| &self.text[UNIX.len()..self.path_start])
+        let is_socket = self.text.starts_with(UNIX) || self.text.starts_with(H2C_UNIX);
+        is_socket.then(|| &self.text[self.host_start.into()..self.path_start])
+    }
+
+    /// This plain origin, as one that is known to speak HTTP/2 (RFC 9113 §3.3). It is a site of its own.
+    pub fn with_h2c(&self) -> Self {
+        let start = if self.socket_path().is_some() { H2C_UNIX } else { H2C };
+        let moved = |at: usize| at - usize::from(self.host_start) + start.len();
+        Self {
+            text: [start, self.place()].concat(),
+            host_start: start.len() as u8,
+            host_end: moved(self.host_end),
+            path_start: moved(self.path_start),
+            ..*self
+        }
+    }
+
+    pub fn is_h2c(&self) -> bool {
+        self.text.starts_with("h2c")
     }
 
     /// Resolves a reference such as the value of `Location` (RFC 3986 §5.2).
@@ -132,7 +154,7 @@ impl Url {
     }
 
     fn authority_up_to(&self, end: usize) -> &str {
-        if self.text.starts_with(UNIX) { "localhost" } else { &self.text[self.scheme.name().len() + 3..end] }
+        if self.socket_path().is_some() { "localhost" } else { &self.text[self.host_start.into()..end] }
     }
 
     /// Scheme and authority.
@@ -142,7 +164,7 @@ impl Url {
 
     /// All but the scheme.
     pub fn place(&self) -> &str {
-        &self.text[self.scheme.name().len() + 3..]
+        &self.text[self.host_start.into()..]
     }
 
     pub fn path_and_query(&self) -> &str {

@@ -204,9 +204,9 @@ impl Buckets {
 }
 
 /// Arrays of more than 32 have no default.
-struct Counts([Cell; Count::ALL.len()]);
+struct Counts<const N: usize>([Cell; N]);
 
-impl Default for Counts {
+impl<const N: usize> Default for Counts<N> {
     fn default() -> Self {
         Self(std::array::from_fn(|_| Cell::default()))
     }
@@ -217,10 +217,10 @@ impl Default for Counts {
 struct Shard {
     durations: [Buckets; Outcome::ALL.len()],
     bytes: [Cell; Outcome::ALL.len()],
-    not_stored: [Cell; NotStored::ALL.len()],
+    not_stored: Counts<{ NotStored::ALL.len() }>,
     failures: [Cell; Cause::ALL.len()],
     phases: [Buckets; Phase::ALL.len()],
-    counts: Counts,
+    counts: Counts<{ Count::ALL.len() }>,
     distributions: [Buckets; Distribution::ALL.len()],
 }
 
@@ -235,7 +235,7 @@ impl Metrics {
     }
 
     pub fn not_stored(&self, not_stored: NotStored) {
-        self.0.get_or_default().not_stored[not_stored as usize].add(1);
+        self.0.get_or_default().not_stored.0[not_stored as usize].add(1);
     }
 
     pub fn failure(&self, cause: Cause) {
@@ -298,7 +298,7 @@ impl Totals<'_> {
     }
 
     pub fn not_stored(self, not_stored: NotStored) -> u64 {
-        self.sum(|shard| &shard.not_stored[not_stored as usize])
+        self.sum(|shard| &shard.not_stored.0[not_stored as usize])
     }
 
     pub fn failures(self, cause: Cause) -> u64 {

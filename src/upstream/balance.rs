@@ -13,6 +13,7 @@ use smallvec::SmallVec;
 
 use super::Upstream;
 use super::connection::Connector;
+use super::origin::Origin;
 use crate::access::HostPattern;
 use crate::routes::{Balance, OriginHost, Route, Routes};
 use crate::semantics::fields::value;
@@ -115,7 +116,7 @@ impl Upstream {
             let load = match route.balance {
                 Balance::Failover => (0, at),
                 // Chance settles a tie, or a quiet site would use only its first origin.
-                Balance::LeastBusy => (self.requests_under_way(site), fastrand::usize(..)),
+                Balance::LeastBusy => (self.busyness(site), fastrand::usize(..)),
             };
             ((is_failing, self.is_down(site), load), site)
         });
@@ -124,9 +125,10 @@ impl Upstream {
         ranks.into_iter().map(|(_, site)| site).collect()
     }
 
-    /// Each holds the origin from before it queues until its last byte, and otherwise only the table does.
-    fn requests_under_way(&self, site: &Url) -> usize {
-        self.origins.get(site.site()).map_or(0, |origin| Arc::strong_count(&origin) - 1)
+    /// A request holds the origin from before it queues until its last byte, and otherwise only the table does.
+    fn busyness(&self, site: &Url) -> usize {
+        let of = |origin: &Arc<Origin>| Arc::strong_count(origin) - 1 + origin.penalty(self.clock.uptime());
+        self.origins.get(site.site()).map_or(0, |origin| of(&origin))
     }
 
     /// Never ends.

@@ -7,6 +7,7 @@ mod exchange;
 mod idle;
 mod origin;
 mod queue;
+mod retries;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -22,6 +23,7 @@ pub(crate) use connection::{Connector, Reach};
 pub(crate) use exchange::outbound::{InterimSink, Outbound};
 pub(crate) use exchange::{Answer, FromPeer};
 pub(crate) use origin::{OriginReport, Silence};
+pub(crate) use retries::RetryBudget;
 
 use self::balance::HealthChecks;
 use self::body::buffers::Payer;
@@ -122,6 +124,11 @@ impl Upstream {
 
     pub fn mark_down(&self, site: &Url) {
         self.origin(site).mark_down(self.clock.uptime());
+    }
+
+    /// For one of several origins, which has failed a request or turned it away.
+    pub fn count_as_busier(&self, site: &Url) {
+        self.origin(site).add_to_penalty(self.clock.uptime());
     }
 
     pub fn has_idle_slot(&self, site: &Url) -> bool {

@@ -12,6 +12,8 @@ use crate::window::UrlGroups;
 
 /// How long a failed origin is passed over, if its route has another.
 const DOWN_TIME: Duration = Duration::from_secs(10);
+/// The time in which a failure's weight halves.
+const PENALTY_HALF_LIFE: Duration = Duration::from_secs(2);
 /// How long the figures of an origin that is not being used are kept.
 const MEMORY: Duration = Duration::from_secs(600);
 /// About how many recent fetches its mean time reflects.
@@ -33,6 +35,8 @@ struct Health {
     mean_seconds: f64,
     last_used: Duration,
     down_until: Duration,
+    /// Its recent failures, each weighted by its age, and when that was worked out.
+    penalty: (f64, Duration),
     /// How many answers it has begun.
     answers: u64,
     /// Set when a request timed out with no answer to any other meanwhile.
@@ -43,6 +47,13 @@ struct Health {
     is_unreachable: bool,
     /// The latest URLs to time out, each with when that is forgotten.
     silent_urls: Vec<(UrlGroups, Duration)>,
+}
+
+impl Health {
+    fn penalty(&self, now: Duration) -> f64 {
+        let (penalty, since) = self.penalty;
+        penalty * (-now.saturating_sub(since).div_duration_f64(PENALTY_HALF_LIFE)).exp2()
+    }
 }
 
 /// How far an origin has lately kept requests waiting in vain.
@@ -138,6 +149,16 @@ impl Origin {
 
     pub fn mark_down(&self, now: Duration) {
         self.health.lock().down_until = now + DOWN_TIME;
+    }
+
+    pub fn add_to_penalty(&self, now: Duration) {
+        let mut health = self.health.lock();
+        health.penalty = (health.penalty(now) + 1.0, now);
+    }
+
+    /// How many of its failures still count as requests under way. Or one that fails at once would always look idle.
+    pub fn penalty(&self, now: Duration) -> usize {
+        self.health.lock().penalty(now).round() as usize
     }
 
     pub fn is_down(&self, now: Duration) -> bool {

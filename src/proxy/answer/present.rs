@@ -10,6 +10,7 @@ use super::{Outlined, Reason, Report, Served, case_map};
 use crate::proxy::request::Ask;
 use crate::semantics::NotStored;
 use crate::semantics::caching::conditional;
+use crate::semantics::fields::checksums;
 use crate::semantics::fields::range::{self, Selection};
 use crate::store::{Object, Reader};
 use crate::support::clock::Timestamp;
@@ -59,11 +60,15 @@ impl FullResponse {
                 // A cache further on must not keep this in the object's place.
                 headers.remove(CACHE_CONTROL);
                 headers.remove(EXPIRES);
+                checksums::remove_those_of_the_content(&mut headers);
                 headers.insert(CONTENT_RANGE, range::unsatisfied_range(length));
                 Body::EMPTY
             }
             Some((Selection::Parts(parts), length)) => {
                 status = StatusCode::PARTIAL_CONTENT;
+                if parts[0] != (0..length) {
+                    checksums::remove_those_of_the_content(&mut headers);
+                }
                 if let [part] = &parts[..] {
                     headers.insert(CONTENT_RANGE, range::content_range(part, length));
                     reader.seek(part.clone());

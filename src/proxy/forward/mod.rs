@@ -21,11 +21,11 @@ use crate::routes::{OriginHost, Routes};
 use crate::semantics::caching::{recoding, redirected};
 use crate::semantics::fields::{X_FORWARDED_FOR, X_FORWARDED_PROTO, append_member, date, split_at, value};
 use crate::semantics::target::{Scheme, Url};
-use crate::semantics::{Outage, hop_by_hop, location, registry};
+use crate::semantics::{Outage, hop_by_hop, location, registry, webdav};
 use crate::support::failure::{Cause, Failure};
 use crate::support::request_body::RequestBody;
 use crate::telemetry::{Count, Metrics};
-use crate::upstream::{Answer, InterimSink, Outbound, Reach, Silence, Upstream};
+use crate::upstream::{Answer, InterimSink, Outbound, Reach, RetryBudget, Silence, Upstream};
 use crate::window::UrlGroups;
 
 const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
@@ -34,6 +34,8 @@ const SURROGATE_CAPABILITY: HeaderName = HeaderName::from_static("surrogate-capa
 pub(super) struct Forwarder {
     pub upstream: Arc<Upstream>,
     routes: Arc<Routes>,
+    /// One for each route.
+    retries: Vec<RetryBudget>,
     pseudonym: Pseudonym,
     is_reverse: bool,
     sends_via: bool,
@@ -52,6 +54,7 @@ impl Forwarder {
     ) -> Self {
         Self {
             upstream,
+            retries: routes.all().iter().map(|_| RetryBudget::default()).collect(),
             routes,
             pseudonym,
             is_reverse: settings.is_reverse(),
@@ -89,11 +92,13 @@ impl Forwarder {
         adjust: impl Fn(&mut Outbound),
     ) -> Result<Box<Answer>, Failure> {
         let (sites, reach) = self.destinations(ask);
-        let order: SmallVec<[_; 2]> = match ask.routing.origins {
-            Some(route) if sites.len() > 1 => self.upstream.best_first(route, &self.routes.all()[route]),
-            _ => sites.iter().collect(),
+        let several = ask.routing.origins.filter(|_| sites.len() > 1);
+        let order: SmallVec<[_; 2]> = match several {
+            Some(route) => self.upstream.best_first(route, &self.routes.all()[route]),
+            None => sites.iter().collect(),
         };
-        let (had_body, mut order) = (body.is_some(), order.into_iter().peekable());
+        let budget = several.map(|route| &self.retries[route]).inspect(|budget| budget.note_request());
+        let (had_body, mut order, mut timeouts) = (body.is_some(), order.into_iter().peekable(), 0);
         let route = ask.route(&self.routes);
         let follows_redirects = route.downloads.follow_redirects;
         while let Some(site) = order.next() {
@@ -114,10 +119,18 @@ impl Forwarder {
             };
             let (has_failed, is_safe) =
                 (outage.is_some_and(Outage::is_of_one_server), ask.method.is_safe() && !had_body);
-            if has_failed && sites.len() > 1 {
-                self.upstream.mark_down(site);
+            if several.is_some() && outage.is_some() {
+                self.upstream.count_as_busier(site);
+                has_failed.then(|| self.upstream.mark_down(site));
             }
-            if !(has_failed && order.peek().is_some() && (is_unsent || is_safe)) {
+            // One that times out twice is slow in itself, and one that is failing too needs no more work.
+            let has_timed_out = outage == Some(Outage::Unanswered(Cause::ResponseTimeout));
+            timeouts += u32::from(has_timed_out);
+            let may_run_again = |next| {
+                let is_hopeless = has_timed_out && (timeouts > 1 || self.upstream.is_down(next));
+                is_safe && !is_hopeless && budget.is_some_and(RetryBudget::take_retry)
+            };
+            if !(has_failed && order.peek().is_some_and(|next| is_unsent || may_run_again(next))) {
                 let mut answer = self.under_public_name(ask, site, outcome?);
                 if follows_redirects && is_safe {
                     answer = Box::pin(self.follow_redirects(ask, site, compose, answer)).await;
@@ -144,6 +157,8 @@ impl Forwarder {
         self.add_own_name(ask, &mut headers);
         if self.is_reverse {
             self.describe_client(ask, &mut headers);
+            let as_asked = || Url::new(site.scheme(), self.host_for(ask, site), "/");
+            webdav::move_destination_to(as_asked, &ask.method, &ask.url, &mut headers);
             if ask.demands.expects_tag || !ask.method.is_safe() {
                 // Its range counts the bytes of a copy that the origin does not have.
                 if ask.is_ranged() && recoding::named(&headers).is_some() && !ask.signs_range() {
@@ -163,8 +178,8 @@ impl Forwarder {
             headers.insert(CONNECTION, HeaderValue::from_static("te"));
             headers.insert(TE, HeaderValue::from_static("trailers"));
         }
-        // RFC 9110 §10.1.1
-        if ask.version == Version::HTTP_10 {
+        // RFC 9110 §10.1.1. It would be sent over HTTP/1.1, which an origin marked for HTTP/2 need not speak.
+        if ask.version == Version::HTTP_10 || site.is_h2c() {
             headers.remove(EXPECT);
         }
 

@@ -19,6 +19,7 @@ use crate::proxy::request::{Ask, is_kept_for_refresh};
 use crate::proxy::storing::Head;
 use crate::semantics::caching::storable::Storable;
 use crate::semantics::caching::version::serves_ranges;
+use crate::semantics::fields::checksums;
 use crate::semantics::{Coding, Media, NotStored};
 use crate::store::{CodedCopies, Description, Fill, FillPermit, Object, PART, Reader};
 use crate::telemetry::Outcome;
@@ -123,6 +124,7 @@ impl Cache {
     ) -> Kept {
         let mut headers = answer.head.headers.clone();
         headers.remove(CONTENT_RANGE);
+        checksums::remove_those_of_the_content(&mut headers);
         let description =
             self.describe(ask, Head { headers: &headers, ..Head::of(&answer).of_whole() }, storable, &answer);
         let download = self.supplier.download(ask, &description, length);
@@ -216,6 +218,9 @@ async fn pump(mut body: OriginBody, mut fill: Fill) {
             Ok(_) => {}
             Err(failure) => return fill.fail(failure),
         }
+    }
+    if body.may_be_cut() && fill.is_being_stored() {
+        fill.abandon(NotStored::UnconfirmedEnd);
     }
     fill.finish(body.took()).await;
 }

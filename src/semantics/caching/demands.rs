@@ -9,6 +9,7 @@ use http::header::{
 };
 
 use super::vary::ROUTE_KEY;
+use crate::semantics::fields::checksums::selects_bytes;
 use crate::semantics::fields::identity::is_token_field;
 use crate::semantics::fields::{delta_seconds, has_member, lower_case, members, split_at, unquote};
 
@@ -36,6 +37,8 @@ pub(crate) struct Demands {
     /// When its client's visit began, in the order of the store's fetches. A check that was sent later answers it.
     pub since: Option<NonZeroU64>,
     pub has_range: bool,
+    /// It chooses bytes by an object store's own field, which only the origin knows how to answer.
+    pub has_foreign_range: bool,
     /// The client holds a copy, and asks if it is current.
     pub has_copy: bool,
     /// It has `If-Match`, so only a response with one of those tags will do.
@@ -64,6 +67,7 @@ impl Demands {
                     demands.no_cache = has_member(headers, PRAGMA, "no-cache")
                 }
                 _ if name == ROUTE_KEY => demands.has_route_key = true,
+                _ if selects_bytes(name) => demands.has_foreign_range = true,
                 _ => demands.has_token |= is_token_field(name),
             }
         }

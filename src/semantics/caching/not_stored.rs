@@ -43,6 +43,8 @@ labels! {
         Disk = "disk",
         /// It is not the content that its URL names.
         Digest = "digest",
+        /// It ended with a TLS connection that was not closed properly, so it may have been cut short.
+        UnconfirmedEnd = "unconfirmed-end",
         OutOfTouch = "out-of-touch",
     }
 }
@@ -65,6 +67,7 @@ impl NotStored {
                 | EventStream
                 | Trailers
                 | TooLarge
+                | UnconfirmedEnd
         )
     }
 }

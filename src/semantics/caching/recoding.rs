@@ -8,6 +8,7 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::conditional::{is_expected, opaque, split_closing_quote};
 use super::vary::Variant;
+use crate::semantics::fields::checksums::is_checksum;
 use crate::semantics::fields::media::is_compressible;
 use crate::semantics::fields::offer::{Coding, Offer};
 use crate::semantics::fields::{append_member, has_member, members, value};
@@ -23,11 +24,11 @@ const TAG_MARK: &str = "-tenure-";
 /// The coding that a response is in, if it may be sent in others.
 pub fn source(status: StatusCode, response: &HeaderMap, variant: &Variant) -> Option<Coding> {
     let binds_the_bytes = |name: &http::HeaderName| match name.as_str() {
-        "content-digest" | "repr-digest" | "digest" | "content-md5" | "signature" => true,
+        "signature" => true,
         field if name == CACHE_CONTROL || matches!(field, "cdn-cache-control" | "surrogate-control") => {
             has_member(response, name, "no-transform")
         }
-        _ => false,
+        _ => is_checksum(name),
     };
     // The length of one visitor's compressed page could give its secrets away.
     let may_be = matches!(status.as_u16(), 200 | 203 | 404 | 410)

@@ -7,6 +7,7 @@ use http::{HeaderMap, HeaderName};
 
 use super::conditional::opaque;
 use super::validators;
+use crate::semantics::fields::checksums::is_checksum;
 use crate::semantics::fields::{lower_case, members, number};
 
 /// Whether a 304 is about the stored response. We asked about no other, so it is unless it says otherwise.
@@ -63,7 +64,7 @@ fn adds_to_vary(stored: &HeaderMap, newer: &HeaderMap) -> bool {
 
 fn belongs_to_the_bytes(name: &HeaderName) -> bool {
     matches!(*name, CONTENT_LENGTH | CONTENT_ENCODING | CONTENT_RANGE | CONTENT_TYPE | ETAG | TRAILER)
-        || matches!(name.as_str(), "content-md5" | "content-digest" | "repr-digest")
+        || is_checksum(name)
 }
 
 fn same_tag(a: &HeaderMap, b: &HeaderMap) -> Option<bool> {

@@ -44,6 +44,11 @@ pub fn is_compressible(response: &HeaderMap) -> bool {
     }
 }
 
+/// For a request or a response. Such a call may be a stream that is quiet for long, in either direction.
+pub fn is_grpc(headers: &HeaderMap) -> bool {
+    headers.get(CONTENT_TYPE).is_some_and(|media_type| media_type.as_bytes().starts_with(b"application/grpc"))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,5 +1,6 @@
 //! The syntax that many fields share (RFC 9110 §5.6): lists, parameters and numbers.
 
+pub(crate) mod checksums;
 pub(super) mod codings;
 pub(crate) mod date;
 pub(crate) mod directives;

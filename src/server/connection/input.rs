@@ -14,8 +14,22 @@ use super::framing::{Framing, Step};
 /// Reading ahead of hyper stops once this much is held.
 const MOST_READ_AHEAD: usize = 32 << 10;
 
+/// How HTTP/2's connection preface begins (RFC 9113 §3.4). No HTTP/1 request can.
+const PREFACE: &[u8] = b"PRI * HTTP/2";
+
+/// What a connection's first bytes have shown, where only they can tell the version of HTTP.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Opening {
+    Awaited,
+    /// Reading has failed, so that hyper lets go. All that has arrived is still held.
+    Http2,
+    #[default]
+    Settled,
+}
+
 #[derive(Default)]
 pub(super) struct Input {
+    pub opening: Opening,
     pub framing: Framing,
     /// Passed, but not yet read.
     passed: Bytes,
@@ -62,6 +76,19 @@ impl Input {
                 let arrived = &buf.filled()[before..];
                 if arrived.is_empty() {
                     break;
+                }
+                if self.opening == Opening::Awaited {
+                    let is_like_preface = self.held.iter().chain(arrived).zip(PREFACE).all(|(one, other)| one == other);
+                    if is_like_preface {
+                        self.held = [&self.held[..], arrived].concat().into();
+                        buf.set_filled(before);
+                        if self.held.len() < PREFACE.len() {
+                            continue;
+                        }
+                        self.opening = Opening::Http2;
+                        return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
+                    }
+                    self.opening = Opening::Settled;
                 }
                 let step = self.held.is_empty().then(|| self.framing.step(arrived));
                 if step == Some(Step::Pass(arrived.len())) {

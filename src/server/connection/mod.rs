@@ -152,7 +152,8 @@ fn serve_decrypted(
     if stream.get_ref().1.alpn_protocol() == Some(b"h2") {
         // That took a round trip or two, all the way to the client. TCP's own measure stops at a balancer.
         let round_trip = shared.services.clock.uptime().saturating_sub(began);
-        Box::pin(serve_http2(shared, client, Either::Right(stream), permit, round_trip))
+        let (session, socket) = open(shared, client, Either::Right(stream), permit, true);
+        Box::pin(serve_http2(session, socket, Some(round_trip)))
     } else {
         Box::pin(serve_http1(shared, client, Either::Right(stream), permit))
     }
@@ -175,6 +176,9 @@ async fn serve_http1(shared: Arc<Shared>, client: Client, transport: Transport, 
     // There are no parts if a tunnel has taken the socket.
     let Some(socket) = connection.into_parts().map(|parts| parts.io.into_inner()) else { return };
     drop(pipeline);
+    if socket.is_for_http2() {
+        return switch_to_http2(&session, socket);
+    }
     match ending {
         Ending::Closed(Ok(())) => Box::pin(close_gently(socket)).await,
         Ending::Closed(Err(error)) if error.is_parse() => {
@@ -192,14 +196,14 @@ async fn serve_http1(shared: Arc<Shared>, client: Client, transport: Transport, 
     }
 }
 
-async fn serve_http2(
-    shared: Arc<Shared>,
-    client: Client,
-    transport: Transport,
-    permit: Option<Permit>,
-    round_trip: Duration,
-) {
-    let (session, socket) = open(shared, client, transport, permit, true);
+/// RFC 9113 §3.3. It has a task of its own, so that HTTP/1 connections do not carry its state.
+fn switch_to_http2(session: &Session, socket: Socket) {
+    let (activity, client) = (Arc::new(Activity::new(true)), Client { interim: None, ..session.client.clone() });
+    let socket = socket.into_http2(activity.clone());
+    session.shared.tasks.spawn(serve_http2(Arc::new(Session { client, activity, ..session.renewed() }), socket, None));
+}
+
+async fn serve_http2(session: Arc<Session>, socket: Socket, round_trip: Option<Duration>) {
     let service = request::stack(session.clone(), start_tunnel);
     let mut connection = http2::Connection::new(session.clone(), socket, service, round_trip);
     match supervise(&session, &mut connection, http2::Connection::poll, http2::Connection::wind_down).await {

@@ -87,10 +87,12 @@ fn parse_line(line: &[u8]) -> Option<Header> {
 
 fn parse_block(command: u8, family: u8, block: &[u8]) -> Option<Header> {
     let (source, mut extensions) = match (command, family) {
-        // LOCAL; or PROXY for an unknown family or a Unix socket.
-        (0x20, _) | (0x21, 0x00 | 0x31) => return Some(Header::default()),
+        // LOCAL
+        (0x20, _) => return Some(Header::default()),
         (0x21, 0x11) => (Ipv4Addr::from(*block.first_chunk::<4>()?).into(), block.get(12..)?),
         (0x21, 0x21) => (Ipv6Addr::from(*block.first_chunk::<16>()?).into(), block.get(36..)?),
+        // Any other family and transport that the specification defines: unknown, Unix sockets, datagrams.
+        (0x21, _) if family >> 4 <= 3 && family & 0xf <= 2 => return Some(Header::default()),
         _ => return None,
     };
     let mut had_tls = false;

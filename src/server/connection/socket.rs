@@ -15,7 +15,7 @@ use tokio_util::either::Either;
 
 use super::departure::{Departure, Probe, Stage};
 use super::framing::Framing;
-use super::input::Input;
+use super::input::{Input, Opening};
 use super::limits::Permit;
 use super::watchdog::Activity;
 use crate::proxy::Interim;
@@ -51,6 +51,8 @@ impl Socket {
         let mut input = Input::default();
         if activity.multiplexed {
             input.framing = Framing::opaque();
+        } else if let Either::Left(_) = transport {
+            input.opening = Opening::Awaited;
         }
         Self {
             transport,
@@ -63,6 +65,16 @@ impl Socket {
             has_read: false,
             _permit: permit,
         }
+    }
+
+    /// Whether hyper has given up because the client began with HTTP/2.
+    pub fn is_for_http2(&self) -> bool {
+        self.input.opening == Opening::Http2
+    }
+
+    pub fn into_http2(mut self, activity: Arc<Activity>) -> Self {
+        (self.input.opening, self.input.framing) = (Opening::Settled, Framing::opaque());
+        Self { activity, interim: None, ..self }
     }
 
     /// Closes in a way that cannot be taken for the end of a body.
@@ -201,6 +213,6 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.transport).poll_shutdown(cx)
+        if self.is_for_http2() { Poll::Ready(Ok(())) } else { Pin::new(&mut self.transport).poll_shutdown(cx) }
     }
 }

@@ -93,7 +93,7 @@ impl Drop for Record {
                 // What precedes an `@` may be a password.
                 let host = target.authority().and_then(|authority| authority.as_str().rsplit('@').next());
                 unresolved = [host.unwrap_or(""), target.path_and_query().map_or("", |path| path.as_str())].concat();
-                &unresolved
+                generation.proxy.without_signature(&unresolved)
             }
         };
         log.record(&Entry {

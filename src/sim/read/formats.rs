@@ -41,6 +41,9 @@ pub(super) const NAMES: &[(Role, &str)] = &[
     (Date, "date day"),
     (Hour, "hour time_of_day"),
     (Cache, "upstream_cache_status cache_status CacheCacheStatus x-edge-result-type x_cache cache ucs cs _fromCache"),
+    (Cache, "httpRequest.cacheHit cache_hit is_cache_hit is_hit cached x_cache_status x_proxy_cache cf_cache_status"),
+    (Cache, "x-edge-response-result-type fastly_info_state response_state cache_state cache_result vercelCache"),
+    (Cache, "x-vercel-cache varnish_handling varnish_hitmiss hitmiss"),
     (Lifetime, "ttl:s lifetime:s max_age:s cache_ttl:s time_to_live:s expires_in:s"),
     (CacheControl, "upstream_http_cache_control sent_http_cache_control cache_control resp_headers.Cache-Control"),
     (CacheControl, "response.headers.Cache-Control origin_Cache-Control downstream_Cache-Control sc(Cache-Control)"),
@@ -74,6 +77,8 @@ pub(super) const METHODS: &str = "GET HEAD POST PUT PATCH DELETE OPTIONS CONNECT
 
 /// Parts of a cache status that mean that the time logged is not the origin's.
 pub(super) const HITS: [&str; 6] = ["hit", "stale", "updating", "revalidated", "unmodified", "_old"];
+/// The whole of a cache status that is a flag, as Google's and Akamai's are.
+pub(super) const AFFIRMATIVES: [&str; 3] = ["true", "yes", "1"];
 /// A browser's cache says where it had the object instead.
 pub(super) const STORES: [&str; 2] = ["disk", "memory"];
 

@@ -33,7 +33,12 @@ impl Store {
 
     /// Removes every variant of `url`, as after an unsafe method, or if `soft` makes them stale. It does not wait for the disk.
     pub fn invalidate(&self, url: &Url, soft: bool) {
-        let (removed, _) = self.apply(Purge { target: Target::of(url), soft });
+        self.invalidate_all(Purge { target: Target::of(url), soft });
+    }
+
+    /// The same, for all that `purge` covers.
+    pub fn invalidate_all(&self, purge: Purge) {
+        let (removed, _) = self.apply(purge);
         self.metrics.add(Count::Invalidations, removed);
     }
 

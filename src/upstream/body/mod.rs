@@ -29,6 +29,7 @@ use super::queue::Slot;
 use super::{Upstream, timed_out};
 use crate::semantics::Outage;
 use crate::semantics::caching::storable;
+use crate::semantics::fields::media;
 use crate::support::failure::{Cause, Failure};
 use crate::support::poll_timeout::PollTimeout;
 use crate::telemetry::{Count, Distribution, Phase};
@@ -54,7 +55,7 @@ pub(crate) struct OriginBody {
     took: Duration,
     head_took: Duration,
     waiting_since: Option<Duration>,
-    /// An event stream: its silences are not the origin's work.
+    /// An event stream or a gRPC call: its silences are not the origin's work.
     endless: bool,
     fallback: Option<Box<Fallback>>,
     resumption: Option<Box<Resumption>>,
@@ -63,7 +64,7 @@ pub(crate) struct OriginBody {
 impl OriginBody {
     /// `took` is the time that the head took.
     pub(super) fn new(mut resources: Resources, took: Duration, head: &response::Parts, time_limit: Duration) -> Self {
-        let endless = storable::is_event_stream(&head.headers);
+        let endless = storable::is_event_stream(&head.headers) || media::is_grpc(&head.headers);
         let ending = if Outage::is_server_error(head.status) { Ending::Failed } else { Ending::Answered };
         let time_limit = PollTimeout::new(if endless { resources.upstream.timeouts.stream } else { time_limit });
         let mut slot = resources.slot.take();
@@ -94,6 +95,11 @@ impl OriginBody {
     /// What the origin has taken so far.
     pub fn took(&self) -> Duration {
         self.took
+    }
+
+    /// Whether nothing shows that the end which it has reached is the one that the origin meant.
+    pub fn may_be_cut(&self) -> bool {
+        self.received.may_be_cut
     }
 
     /// All of it, if all has come. It can still be read.

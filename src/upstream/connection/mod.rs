@@ -115,7 +115,7 @@ impl Connector {
 
     /// The parent proxy that requests for `site` are handed to as they are, without a tunnel.
     pub(super) fn relaying_parent(&self, site: &Url) -> Option<&Parent> {
-        self.parent_for(site).filter(|_| site.scheme() == Scheme::Http)
+        self.parent_for(site).filter(|_| is_plain_http1(site))
     }
 
     /// A connection that is ready for HTTP requests to `site`.
@@ -132,7 +132,8 @@ impl Connector {
     ) -> Result<Link, Failure> {
         self.dialer
             .in_time(async {
-                let mut link = self.route(site, reach, site.scheme() == Scheme::Https, metrics).await?;
+                let mut link = self.route(site, reach, !is_plain_http1(site), metrics).await?;
+                link.http2 = offer_http2 && site.is_h2c();
                 if site.scheme() == Scheme::Https {
                     let started = Instant::now();
                     (link.stream, link.http2) = self.tls.handshake(site.bare_host(), link.stream, offer_http2).await?;
@@ -218,6 +219,11 @@ impl Connector {
         }
         Ok(dialed)
     }
+}
+
+/// A parent proxy can relay nothing else.
+fn is_plain_http1(site: &Url) -> bool {
+    site.scheme() == Scheme::Http && !site.is_h2c()
 }
 
 async fn connect_to_socket(path: &str) -> Result<UnixStream, Failure> {

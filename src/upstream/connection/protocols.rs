@@ -91,6 +91,7 @@ pub(in crate::upstream) struct Connection {
 pub(in crate::upstream) struct Received {
     pub remaining: Option<u64>,
     pub has_ended: bool,
+    pub may_be_cut: bool,
 }
 
 impl Connection {
@@ -161,8 +162,10 @@ impl Connection {
 
     pub fn received(&self) -> Received {
         match &self.sender {
-            Sender::Http1(it) => Received { remaining: it.remaining(), has_ended: it.has_ended() },
-            Sender::Http2(it) => Received { remaining: it.remaining(), has_ended: it.has_ended() },
+            Sender::Http1(it) => {
+                Received { remaining: it.remaining(), has_ended: it.has_ended(), may_be_cut: it.may_be_cut() }
+            }
+            Sender::Http2(it) => Received { remaining: it.remaining(), has_ended: it.has_ended(), may_be_cut: false },
         }
     }
 

@@ -5,12 +5,13 @@ use std::pin::pin;
 
 use bytes::Bytes;
 use http::header::{HOST, PROXY_AUTHORIZATION};
-use http::{Request, Response};
+use http::{Request, Response, Uri};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper_util::rt::TokioIo;
 
 use super::{Connector, Reach};
 use crate::semantics::target::Url;
+use crate::support::stream::Stream;
 
 impl Connector {
     /// Sends `request` to `url`. The answer's body is read only if there is a `body_limit`.
@@ -26,7 +27,10 @@ impl Connector {
         if let Some(credentials) = parent.and_then(|parent| parent.credentials.clone()) {
             request.headers_mut().insert(PROXY_AUTHORIZATION, credentials);
         }
-        let link = self.open_counted(url, Reach::Operator, false, None).await?;
+        let link = self.open_counted(url, Reach::Operator, url.is_h2c(), None).await?;
+        if link.http2 {
+            return head_over_http2(link.stream, url, request.map(drop)).await;
+        }
         let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(link.stream)).await?;
         let mut asking = pin!(async {
             let (head, body) = sender.send_request(request).await?.into_parts();
@@ -42,4 +46,22 @@ impl Connector {
             _ = connection => asking.await,
         }
     }
+}
+
+/// Only health checks go to origins that are marked for HTTP/2, so there is no body either way.
+async fn head_over_http2(
+    stream: Stream,
+    url: &Url,
+    mut request: Request<()>,
+) -> Result<Response<Bytes>, Box<dyn Error + Send + Sync>> {
+    let host = request.headers_mut().remove(HOST).ok_or("the request has no Host")?;
+    let target = Uri::builder().scheme("http").authority(host.as_bytes()).path_and_query(url.path_and_query());
+    *request.uri_mut() = target.build()?;
+    let (sender, connection) = h2::client::handshake(stream).await?;
+    let mut asking = pin!(async { sender.ready().await?.send_request(request, true)?.0.await });
+    let answer = tokio::select! {
+        answer = &mut asking => answer,
+        _ = connection => asking.await,
+    };
+    Ok(answer?.map(|_| Bytes::new()))
 }

@@ -27,6 +27,7 @@ use super::queue::Slot;
 use crate::semantics::caching::outage::SLOW_FAILURE;
 use crate::semantics::caching::version::Version;
 use crate::semantics::fields::letter_case::LetterCase;
+use crate::semantics::fields::media;
 use crate::semantics::target::Url;
 use crate::semantics::{Outage, Timing, hop_by_hop};
 use crate::support::failure::{Cause, Failure};
@@ -145,15 +146,19 @@ impl Upstream {
             Some(pooled) => (pooled, true),
             None => Box::pin(self.share_or_connect(origin, &outbound, is_repeatable)).await?,
         };
-        let upload_of = |body| {
-            Upload::new(body, outbound.headers.contains_key(EXPECT), self.timeouts.client, outbound.upload_sink.clone())
+        // A gRPC call has its client's deadline, and until then either side may have nothing to say.
+        let (for_client, for_origin) = match connection.is_http2() && media::is_grpc(&outbound.headers) {
+            true => (self.timeouts.stream, self.timeouts.stream),
+            false => (self.timeouts.client, self.timeouts.origin),
         };
+        let upload_of =
+            |body| Upload::new(body, outbound.headers.contains_key(EXPECT), for_client, outbound.upload_sink.clone());
         let mut upload = body.take().map(upload_of).unwrap_or_default();
         let progress = upload.progress();
         let is_repeatable = progress.is_none() && outbound.method.is_safe();
 
         let (mut refusals, mut offer_http2) = (0, true);
-        let time_limit = outbound.time_limit.unwrap_or(self.timeouts.origin);
+        let time_limit = outbound.time_limit.unwrap_or(for_origin);
         let (response, sent) = loop {
             // An HTTP/2 connection may be one that this request has waited for another to make.
             if !reused || connection.is_http2() {

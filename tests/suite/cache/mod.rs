@@ -5,6 +5,7 @@ mod capacity;
 mod collapsing;
 mod compression;
 mod deploys;
+mod object_stores;
 mod origin_load;
 mod privacy;
 mod privacy_rule;

@@ -114,3 +114,47 @@ fn https_for_an_origin_that_speaks_plain_http_is_pointed_out() {
     let answer = Proxy::start(&format!("origin = 'https://{}'", plain.address)).get("/");
     assert!(answer.status == 502 && answer.text().contains("write http:// in place of https://"), "{}", answer.text());
 }
+
+#[test]
+fn an_origin_that_fails_at_once_counts_as_busy_for_a_while() {
+    for status in [500, 429] {
+        let (good, bad) = (named("good"), Origin::scripted(move |exchange| drop(exchange.reply(status, "", ""))));
+        let proxy = Proxy::start(&route([&good, &bad], "balance = 'least-busy'"));
+        let ask = || (0..40).for_each(|_| drop(proxy.send("POST /", "").answer()));
+        ask();
+        assert!(bad.requests() <= 2, "{}", bad.requests());
+        let before = bad.requests();
+        proxy.advance(10);
+        ask();
+        assert!(bad.requests() > before);
+    }
+}
+
+#[test]
+fn a_request_that_times_out_is_run_at_most_twice_and_not_again_on_an_origin_that_is_failing() {
+    let origins = [(); 3].map(|()| Origin::new());
+    let urls = origins.each_ref().map(|origin| origin.url(""));
+    let proxy = Proxy::start(&format!("origin_timeout = '200ms'\n[[route]]\norigin = {urls:?}"));
+    for (path, runs) in [("/a", [1, 1, 0]), ("/b", [1, 1, 1])] {
+        assert_eq!(proxy.get(path).status, 504);
+        eventually("the runs", || (origins.each_ref().map(Origin::requests) == runs).then_some(()));
+    }
+    assert_eq!(proxy.metric("origin_failovers_total"), 1.0);
+}
+
+#[test]
+fn retries_have_a_budget_unless_nothing_was_sent() {
+    let unwell = || Origin::scripted(|exchange| drop(exchange.reply(503, "", "")));
+    let (first, second) = (unwell(), unwell());
+    let proxy = Proxy::start(&route([&first, &second], ""));
+    (0..50).for_each(|page| assert_eq!(proxy.get(&format!("/{page}")).status, 503));
+    assert_eq!(first.requests() + second.requests(), 50 + 10 + 50 / 5);
+
+    let (dead, good) = (Origin::mortal(), named("good"));
+    let proxy = Proxy::start(&route([&dead, &good], ""));
+    drop(dead);
+    for page in 0..50 {
+        proxy.advance(11);
+        assert_eq!(proxy.get(&format!("/{page}")).text(), "good");
+    }
+}

@@ -33,6 +33,10 @@ fn both_versions_name_the_client_whether_they_come_with_the_request_or_byte_by_b
         (block(0x21, 0x11, &[&v4[..], &[4, 0, 1, 0], &[0x20, 0, 5, 1, 0, 0, 0, 0]].concat()), "192.0.2.7 https"),
         (block(0x21, 0x21, &v6), "2001:db8:: http"),
         (block(0x20, 0x11, &v4), "127.0.0.1 http"),
+        (block(0x21, 0x12, &v4), "127.0.0.1 http"),
+        (block(0x21, 0x22, &v6), "127.0.0.1 http"),
+        (block(0x21, 0x32, &[0; 216]), "127.0.0.1 http"),
+        (block(0x21, 0x10, &[]), "127.0.0.1 http"),
     ] {
         let whole = proxy.send_raw([&header[..], b"GET / HTTP/1.1\r\nhost: a\r\n\r\n"].concat());
         assert_eq!(whole.answer().text(), seen);
@@ -68,6 +72,8 @@ fn a_header_that_is_missing_malformed_or_too_long_closes_the_connection() {
         line("192.0.2.7").replace('\r', "").into_bytes(),
         format!("PROXY UNKNOWN {}", "x".repeat(100)).into_bytes(),
         block(0x11, 0x11, &[0; 12]),
+        block(0x21, 0x41, &[0; 12]),
+        block(0x21, 0x13, &[0; 12]),
         block(0x21, 0x11, &[0; 11]),
         block(0x21, 0x11, &[0; 5000])[..16].into(),
     ];

@@ -331,6 +331,25 @@ fn a_hit_in_the_logging_cache_costs_what_its_miss_did_and_a_static_file_what_it_
 }
 
 #[test]
+fn a_cdns_hit_is_known_by_a_flag_or_by_the_status_of_any_tier() {
+    let google = |more| format!(r#"{{"httpRequest":{{"requestUrl":"https://a.test/","responseSize":"9",{more}}}}}"#);
+    assert_eq!(
+        replay(&[[r#""latency":"2s""#, r#""latency":"0.002s","cacheHit":true"#].map(google).join("\n")], &[]).0,
+        "2 1 2.000"
+    );
+    for (name, miss, hit) in [
+        ("cacheStatus", "0", "1"),
+        ("cache_hit", "false", "true"),
+        ("x_cache", "MISS, MISS", "MISS, HIT"),
+        ("fastly_info_state", "MISS-CLUSTER", "HIT-STALE"),
+        ("cf-cache-status", "EXPIRED", "HIT"),
+    ] {
+        let line = |(ms, status)| json!({"url": "/", "size": 9, "duration_ms": ms, name: status}).to_string();
+        assert_eq!(replay(&[[(2000, miss), (1, hit)].map(line).join("\n")], &[]).0, "2 1 2.000", "{name}");
+    }
+}
+
+#[test]
 fn lifetimes_come_from_the_log_and_else_from_the_flag() {
     let requests = [0, 5, 10, 15].map(|time| format!("{time},a,1,1000,10\n{time},b,1,100,\n{time},c,1,10,0\n"));
     let log = [format!("time,key,size,cost,ttl\n{}", requests.concat())];

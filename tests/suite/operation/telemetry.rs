@@ -117,6 +117,24 @@ fn the_json_log_keeps_a_clients_text_in_its_place_and_its_secrets_out() {
 }
 
 #[test]
+fn a_signature_stays_out_of_the_log_when_its_client_leaves_or_is_refused() {
+    for (settings, fields, status) in [("", "", 499), ("deny_clients = 'all'", "", 403), ("", "expect: more", 417)] {
+        let log = tempfile::NamedTempFile::new().unwrap();
+        let route = "[[route]]\nsignature = ['pass']";
+        let (origin, proxy) = reverse(&format!("access_log = {:?}\n{settings}\n{route}", log.path()));
+        let client = proxy.send("GET /a.zip?pass=hunter2", fields);
+        let _held = (status == 499).then(|| (origin.next(), client.reset_on_close()));
+        if status == 499 {
+            drop(client)
+        } else {
+            drop(client.answer())
+        }
+        let line = log_lines(log.path(), 1).concat();
+        assert!(line.contains(&format!("/a.zip status={status}")) && !line.contains("hunter2"), "{line}");
+    }
+}
+
+#[test]
 fn a_log_that_nobody_reads_drops_lines_and_blocks_neither_serving_nor_stopping() {
     let mut proxy = Process::start(Process::command(&[]).stdout(Stdio::piped()));
     let (mut client, request) = (proxy.connect(), format!("GET /{}", "a".repeat(4000)));

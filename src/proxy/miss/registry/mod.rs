@@ -21,6 +21,7 @@ use crate::proxy::request::Ask;
 use crate::semantics::cache_status::Forward;
 use crate::semantics::caching::conditional;
 use crate::semantics::caching::version::strong_validator;
+use crate::semantics::fields::checksums;
 use crate::semantics::fields::{range, value};
 use crate::semantics::registry::{self, Kind, Name};
 use crate::semantics::{Audience, Demands, NotStored, Outage, Variant};
@@ -174,7 +175,8 @@ impl Cache {
 fn head_of_whole(status: StatusCode, mut headers: HeaderMap) -> Option<HeaderMap> {
     if status == StatusCode::PARTIAL_CONTENT {
         headers.insert(CONTENT_LENGTH, range::carried(&headers)?.1.into());
-        [CONTENT_RANGE.as_str(), "content-digest", "content-md5"].into_iter().for_each(|it| drop(headers.remove(it)));
+        headers.remove(CONTENT_RANGE);
+        checksums::remove_those_of_the_content(&mut headers);
     }
     matches!(status, StatusCode::OK | StatusCode::PARTIAL_CONTENT).then_some(headers)
 }

@@ -40,6 +40,10 @@ impl Demand {
         Self { round_trip, round: (now, latest), latest, period: (now, 0), window: FIRST }
     }
 
+    pub fn set_round_trip(&mut self, round_trip: Duration) {
+        self.round_trip = round_trip.min(LONGEST_ROUND_TRIP);
+    }
+
     pub fn window(&self) -> u64 {
         self.window
     }

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use h2::server::{self, Handshake, SendResponse};
-use h2::{Reason, RecvStream};
+use h2::{Ping, PingPong, Reason, RecvStream};
 use http::header::{CONTENT_LENGTH, TRAILER};
 use http::{Method, Request, Response};
 use tower::Service;
@@ -31,6 +31,8 @@ use crate::server::session::Session;
 use crate::support::request_body;
 
 const MOST_STREAMS: u32 = 200;
+/// Streams that are cancelled before we have looked at them. A map that is dragged cancels all its tiles at once.
+const MOST_CANCELLED: usize = 2 * MOST_STREAMS as usize;
 /// For each stream.
 const SEND_BUFFER: usize = 64 << 10;
 
@@ -47,7 +49,9 @@ pub(super) struct Connection<S> {
     is_to_close: bool,
     session: Arc<Session>,
     service: S,
-    round_trip: Duration,
+    round_trip: Option<Duration>,
+    /// While a PING measures that: what brings its answer, and when it was sent.
+    timing: Option<(PingPong, Duration)>,
     /// Made for the first request with a body.
     uploads: Option<Box<Uploads>>,
 }
@@ -56,16 +60,17 @@ impl<S> Connection<S>
 where
     S: Service<Asked, Response = Response<Recorded>, Error = Infallible, Future: Send + 'static>,
 {
-    /// `round_trip` may be an overestimate, which makes windows that much larger.
-    pub fn new(session: Arc<Session>, socket: Socket, service: S, round_trip: Duration) -> Self {
+    /// `round_trip` may be an overestimate, which makes windows that much larger. With none, it is measured.
+    pub fn new(session: Arc<Session>, socket: Socket, service: S, round_trip: Option<Duration>) -> Self {
         let handshake = server::Builder::new()
             .max_concurrent_streams(MOST_STREAMS)
+            .max_pending_accept_reset_streams(MOST_CANCELLED)
             .max_header_list_size(session.generation.settings.max_head_size.0 as u32)
             .max_send_buffer_size(SEND_BUFFER)
             .initial_connection_window_size(SPARE)
             .handshake(socket);
         let state = State::Opening(Box::new(handshake));
-        Self { state, is_to_close: false, session, service, round_trip, uploads: None }
+        Self { state, is_to_close: false, session, service, round_trip, timing: None, uploads: None }
     }
 
     /// Takes no new streams, and ends when the others have.
@@ -75,10 +80,13 @@ where
 
     pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), h2::Error>> {
         loop {
+            self.finish_timing(cx);
             let streams = match &mut self.state {
                 State::Open(streams) => streams,
                 State::Opening(handshake) => {
-                    self.state = State::Open(Box::new(ready!(Pin::new(&mut **handshake).poll(cx))?));
+                    let mut streams = Box::new(ready!(Pin::new(&mut **handshake).poll(cx))?);
+                    self.begin_timing(&mut streams)?;
+                    self.state = State::Open(streams);
                     continue;
                 }
             };
@@ -94,11 +102,28 @@ where
         }
     }
 
+    fn begin_timing(&mut self, streams: &mut Streams) -> Result<(), h2::Error> {
+        if self.round_trip.is_none()
+            && let Some(mut pings) = streams.ping_pong()
+        {
+            pings.send_ping(Ping::opaque())?;
+            self.timing = Some((pings, self.session.shared.services.clock.uptime()));
+        }
+        Ok(())
+    }
+
+    fn finish_timing(&mut self, cx: &mut Context<'_>) {
+        if let Some((_, sent)) = self.timing.take_if(|(pings, _)| pings.poll_pong(cx).is_ready()) {
+            let round_trip = *self.round_trip.insert(self.session.shared.services.clock.uptime().saturating_sub(sent));
+            self.uploads.iter_mut().for_each(|uploads| uploads.set_round_trip(round_trip));
+        }
+    }
+
     fn start(&mut self, request: Request<RecvStream>, mut respond: SendResponse<Bytes>) {
         let (mut head, stream) = request.into_parts();
         let stated_length = || number(head.headers.get(CONTENT_LENGTH)?.as_bytes());
         let mut open_upload = |stream, length| {
-            let uploads = || Box::new(Uploads::new(&self.session.shared.services, self.round_trip));
+            let uploads = || Box::new(Uploads::new(&self.session.shared.services, self.round_trip.unwrap_or_default()));
             self.uploads.get_or_insert_with(uploads).open(stream, length)
         };
         let (mut body, mut tunnel) = (None, None);

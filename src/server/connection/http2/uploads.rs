@@ -71,6 +71,10 @@ impl Uploads {
         }
     }
 
+    pub fn set_round_trip(&mut self, round_trip: Duration) {
+        self.demand.set_round_trip(round_trip);
+    }
+
     pub fn open(&mut self, mut stream: RecvStream, length: Option<u64>) -> Upload {
         self.demand.expect(length.unwrap_or(0));
         let place = self.open.streams.lock().insert(stream.flow_control().clone());

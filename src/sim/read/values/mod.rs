@@ -8,7 +8,7 @@ mod url;
 
 pub(super) use self::spelling::{Examples, Spelling};
 pub(super) use self::url::{KeyMaker, looks_like_host};
-use super::formats::{FAILED, FETCHED, HITS, SENT, STORES};
+use super::formats::{AFFIRMATIVES, FAILED, FETCHED, HITS, SENT, STORES};
 use super::meaning::{Meaning, Role};
 use crate::semantics::fields::{number, split_at, split_list, unquote};
 use crate::sim::builder::Record;
@@ -174,9 +174,13 @@ fn bad_time(text: &[u8]) -> Problem {
     })
 }
 
-fn is_hit(status: &[u8]) -> bool {
-    let has = |word: &str| status.windows(word.len()).any(|part| part.eq_ignore_ascii_case(word.as_bytes()));
-    !has("miss") && HITS.into_iter().chain(STORES).any(has)
+/// A CDN with several tiers lists a status for each, and a hit in any spares the origin.
+fn is_hit(statuses: &[u8]) -> bool {
+    split_list(statuses).any(|status| {
+        let has = |word: &str| status.windows(word.len()).any(|part| part.eq_ignore_ascii_case(word.as_bytes()));
+        let is_affirmed = AFFIRMATIVES.iter().any(|word| status.eq_ignore_ascii_case(word.as_bytes()));
+        is_affirmed || (!has("miss") && HITS.into_iter().chain(STORES).any(has))
+    })
 }
 
 /// What a `Cache-Control` field allows a shared cache (RFC 9111 §4.2.1).

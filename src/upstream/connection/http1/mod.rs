@@ -43,12 +43,14 @@ pub(super) struct Connection {
     buffer: Option<BytesMut>,
     /// It goes on while nobody waits for the answer. An error is the client's.
     upload: Option<AbortOnDropHandle<Result<(), Failure>>>,
+    /// TLS has ended with no `close_notify`, which anyone on the path can bring about (RFC 9112 §9.8).
+    is_cut_off: bool,
 }
 
 impl Connection {
     pub fn new(stream: Stream, limits: Limits) -> Self {
         let socket = Arc::new(Mutex::new(Socket { stream, write_failed: false }));
-        Self { socket, reader: Reader::new(limits), buffer: None, upload: None }
+        Self { socket, reader: Reader::new(limits), buffer: None, upload: None, is_cut_off: false }
     }
 
     /// `interim` is told of each 1xx answer but 101.
@@ -120,6 +122,11 @@ impl Connection {
         self.reader.has_ended()
     }
 
+    /// Whether a body that has ended may be only a part. One with framing of its own ends before the close is seen.
+    pub fn may_be_cut(&self) -> bool {
+        self.is_cut_off
+    }
+
     pub fn is_sending(&self) -> bool {
         self.upload.as_ref().is_some_and(|upload| !upload.is_finished())
     }
@@ -164,7 +171,8 @@ impl Connection {
                 ready!(Pin::new(stream).poll_read(cx, &mut space)).map(|()| Bytes::copy_from_slice(space.filled()))
             }
         };
-        let arrived = arrived.map_err(|error| closed(&error))?;
+        self.is_cut_off |= arrived.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::UnexpectedEof);
+        let arrived = if self.is_cut_off { Bytes::new() } else { arrived.map_err(|error| closed(&error))? };
         // The failed write took the reset for itself. A clean end here would pass a cut body as whole.
         if arrived.is_empty() && *write_failed {
             return Poll::Ready(Err(closed(&io::Error::from(io::ErrorKind::ConnectionReset))));

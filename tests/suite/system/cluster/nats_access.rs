@@ -100,3 +100,30 @@ fn a_credentials_file_lets_a_node_in_and_a_wrong_or_damaged_one_is_named_without
         assert!(complaint.contains(cause) && !complaint.contains(secret), "{complaint}");
     }
 }
+
+#[test]
+#[ignore = "second tier: needs nats-server"]
+fn the_streams_fit_an_accounts_limits_and_a_purge_says_so_if_they_cannot() {
+    for (limits, has_room) in [
+        ("max_bytes_required: true, max_file: 1GB", true),
+        ("max_bytes_required: true, max_file: 256MB", true),
+        ("max_file: 10MB", true),
+        ("max_file: 1GB, disk_max_stream_bytes: 500KB", true),
+        ("max_streams: 1", false),
+    ] {
+        let (origin, folder) = (counting_origin(), TempDir::new().unwrap());
+        let account = format!("A {{ jetstream {{ {limits} }}, users: [{{user: u, password: p}}] }}");
+        write(&folder, "nats.conf", format!("accounts {{ {account} }}\nno_auth_user: u"));
+        let nats = Nats::new(&format!("-c {}/nats.conf", folder.path().display()));
+        if !has_room {
+            let node = nats.node(&origin, "");
+            node.await_message("out of touch with NATS");
+            assert!(node.ask_admin("POST /purge?url=/a").text().contains("\"local_only\": true"));
+            continue;
+        }
+        let [one, other] = nats.cluster(&origin, [""; 2]);
+        assert_eq!(other.get("/a").text(), "/a 1");
+        purge_until_logged(&one, "/a");
+        eventually(limits, || (other.get("/a").text() != "/a 1").then_some(()));
+    }
+}
