@@ -1,4 +1,4 @@
-//! The account's key and the certificates on disk, where only their owner can read them.
+//! The account's key, the certificates and unfinished attempts on disk, where only their owner can read them.
 //!
 //! A certificate shares a file with its key, and a file is put in place whole, so a crash leaves the old or the new.
 
@@ -8,11 +8,33 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use rcgen::{KeyPair, PKCS_ECDSA_P256_SHA256};
+use serde::{Deserialize, Serialize};
 
 use super::certificate::Certificate;
 use crate::config::Settings;
 use crate::support::error::{Context, Error};
 use crate::support::text;
+
+/// What a restart must not forget of the attempts to get a name its next certificate.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct Attempts {
+    /// In a row.
+    pub failures: usize,
+    /// Seconds since 1970.
+    pub retry_at: i64,
+    /// The authority has named that time.
+    pub is_told_to_wait: bool,
+    pub order: Option<KeptOrder>,
+}
+
+/// An order whose certificate may have been issued. Authorities issue only a few a week for one name.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct KeptOrder {
+    pub url: String,
+    /// In PEM.
+    pub key: String,
+}
 
 /// One for each directory URL, so that a trial authority's certificates are not taken for the real one's.
 pub(super) struct Folder(PathBuf);
@@ -39,6 +61,25 @@ impl Folder {
         off_thread(move || {
             self.create()?;
             self.write(&path, &pem, |new, path| fs::rename(new, path))
+        })
+        .await
+    }
+
+    /// A file that is damaged counts as none.
+    pub fn attempts(&self, name: &str) -> Attempts {
+        let text = fs::read(self.path_for(name).with_extension("json"));
+        text.ok().and_then(|text| serde_json::from_slice(&text).ok()).unwrap_or_default()
+    }
+
+    pub async fn keep_attempts(self, name: &str, attempts: Attempts) -> Result<(), Error> {
+        let path = self.path_for(name).with_extension("json");
+        off_thread(move || match attempts == Attempts::default() {
+            true if !path.exists() => Ok(()),
+            true => fs::remove_file(&path).context(format_args!("cannot remove {}", path.display())),
+            false => {
+                let text = serde_json::to_string(&attempts).map_err(Error::new)?;
+                self.write(&path, &text, |new, path| fs::rename(new, path))
+            }
         })
         .await
     }

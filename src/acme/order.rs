@@ -1,126 +1,191 @@
 //! One order for one name, proved by the HTTP challenge (RFC 8555 §7.4, §8.3).
+//!
+//! Each step follows from the state that the authority reports. So one that fails can be taken again, and an order can
+//! be taken up after a restart.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use futures_util::future::BoxFuture;
-use http::Request;
-use http_body_util::{BodyExt, Full};
 use instant_acme::{
-    Account, AuthorizationStatus, BodyWrapper, BytesResponse, ChallengeType, HttpClient, Identifier, Key, NewOrder,
-    Order, OrderStatus, RetryPolicy,
+    Account, AuthorizationStatus, CertificateIdentifier, ChallengeStatus, ChallengeType, Identifier, Key, NewOrder,
+    Order, OrderStatus,
 };
 use parking_lot::Mutex;
 use rcgen::{CertificateParams, DistinguishedName, KeyPair, PKCS_ECDSA_P256_SHA256};
 use rustls::pki_types::{PrivateKeyDer, PrivatePkcs8KeyDer};
 
-use super::files::Folder;
+use super::client::{Client, Problem};
+use super::files::{Attempts, Folder, KeptOrder};
 use crate::config::Settings;
-use crate::semantics::target::{Scheme, Url};
 use crate::support::error::{Context, Error};
-use crate::upstream::Connector;
 
-const REQUEST_TIME_LIMIT: Duration = Duration::from_secs(30);
-const ORDER_TIME_LIMIT: Duration = Duration::from_secs(300);
-const POLLING: RetryPolicy = RetryPolicy::new().timeout(Duration::from_secs(130));
-const LARGEST_ANSWER: usize = 1 << 20;
+/// An order that takes longer is left for the next attempt.
+const PATIENCE: Duration = Duration::from_secs(130);
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
-type Problem = Box<dyn std::error::Error + Send + Sync>;
-
-/// The answer to each token of the order under way.
+/// What the orders of all names share.
 #[derive(Default)]
-pub(super) struct Challenges(Mutex<HashMap<String, String>>);
+pub(super) struct Orders {
+    /// By name, the token of the challenge under way and its answer.
+    challenges: Mutex<HashMap<String, (String, String)>>,
+    /// Held while one finds its account, so that only one key is made and orders do not all begin at once.
+    turn: tokio::sync::Mutex<()>,
+}
 
-impl Challenges {
-    pub fn answer(&self, token: &str) -> Option<String> {
-        self.0.lock().get(token).cloned()
+impl Orders {
+    pub fn challenge_answer(&self, token: &str) -> Option<String> {
+        self.challenges.lock().values().find(|(own, _)| own == token).map(|(_, answer)| answer.clone())
     }
 }
 
-/// A new private key and its chain, in PEM.
-pub(super) async fn obtain(settings: &Settings, name: &str, challenges: &Challenges) -> Result<String, Error> {
-    let ordering = async { order(&account(settings).await?, name, challenges).await };
-    let outcome = tokio::time::timeout(ORDER_TIME_LIMIT, ordering).await;
-    challenges.0.lock().clear();
-    outcome.map_err(|_| Error::new("the authority took too long"))?.map_err(Error::new)
+pub(super) struct Ordering<'a> {
+    pub orders: &'a Orders,
+    pub settings: &'a Settings,
+    pub client: &'a Client,
+    pub name: &'a str,
+    /// Its order is the one to take up, and is left as the one for the next attempt.
+    pub attempts: &'a mut Attempts,
 }
 
-/// Registering a known key finds its account (RFC 8555 §7.3.1), so the key is all that has to be kept.
-async fn account(settings: &Settings) -> Result<Account, Problem> {
-    let der = PrivatePkcs8KeyDer::from(Folder::of(settings).account_key().await?.serialize_der());
-    let key = Key::from_pkcs8_der(der.clone_key()).context("account.key is not a P-256 key")?;
-    let client = Client(Arc::new(Connector::trusting(settings, settings.acme_ca.as_deref())?));
-    let directory = settings.acme_directory.0.to_string();
-    let contact = settings.acme_contact.as_ref().map(|address| format!("mailto:{}", address.0));
-    let (account, _) = Account::builder_with_http(Box::new(client))
-        .create_from_key((key, PrivateKeyDer::Pkcs8(der)), directory.clone())
-        .await
-        .context(format_args!("no account at {directory}"))?;
-    if let Some(contact) = contact
-        && let Err(error) = account.update_contacts(&[&contact]).await
-    {
-        tracing::warn!("the authority did not take acme_contact: {}", Error::new(error));
+impl Ordering<'_> {
+    /// A new private key and its chain, in PEM.
+    pub async fn obtain(mut self, replaces: Option<CertificateIdentifier<'_>>) -> Result<String, Problem> {
+        let account = self.account().await?;
+        let order = match self.take_up(&account).await? {
+            Some(order) => order,
+            None => self.place(&account, replaces).await?,
+        };
+        let outcome = self.complete(order).await;
+        self.orders.challenges.lock().remove(self.name);
+        self.attempts.order.take_if(|_| outcome.is_ok());
+        outcome
     }
-    Ok(account)
-}
 
-async fn order(account: &Account, name: &str, challenges: &Challenges) -> Result<String, Problem> {
-    let mut order = account.new_order(&NewOrder::new(&[Identifier::Dns(name.into())])).await?;
-    let mut authorizations = order.authorizations();
-    while let Some(authorization) = authorizations.next().await {
-        let mut authorization = authorization?;
-        if authorization.status == AuthorizationStatus::Pending {
+    /// Registering a known key finds its account (RFC 8555 §7.3.1), so the key is all that has to be kept.
+    async fn account(&self) -> Result<Account, Problem> {
+        let (_turn, settings) = (self.orders.turn.lock().await, self.settings);
+        let der = PrivatePkcs8KeyDer::from(Folder::of(settings).account_key().await?.serialize_der());
+        let key = Key::from_pkcs8_der(der.clone_key()).context("account.key is not a P-256 key")?;
+        let directory = settings.acme_directory.0.to_string();
+        let contact = settings.acme_contact.as_ref().map(|address| format!("mailto:{}", address.0));
+        let (account, _) = Account::builder_with_http(Box::new(self.client.clone()))
+            .create_from_key((key, PrivateKeyDer::Pkcs8(der)), directory.clone())
+            .await
+            .context(format_args!("no account at {directory}"))?;
+        if let Some(contact) = contact
+            && let Err(error) = account.update_contacts(&[&contact]).await
+        {
+            tracing::warn!("the authority did not take acme_contact: {}", Error::new(error));
+        }
+        Ok(account)
+    }
+
+    /// `None` if there is no order, or the authority has given it up.
+    async fn take_up(&mut self, account: &Account) -> Result<Option<Order>, Problem> {
+        let Some(kept) = &self.attempts.order else { return Ok(None) };
+        let mut order = match account.order(kept.url.clone()).await {
+            Err(error) if self.client.last().is_trouble => return Err(error.into()),
+            outcome => outcome.ok(),
+        };
+        order.take_if(|order| order.state().status == OrderStatus::Invalid);
+        self.attempts.order.take_if(|_| order.is_none());
+        Ok(order)
+    }
+
+    /// A renewal that names what it `replaces` may be spared the authority's limits (RFC 9773 §5).
+    async fn place(&self, account: &Account, replaces: Option<CertificateIdentifier<'_>>) -> Result<Order, Problem> {
+        let names = [Identifier::Dns(self.name.into())];
+        if let Some(id) = replaces {
+            match account.new_order(&NewOrder::new(&names).replaces(id)).await {
+                // It may be another account's, or have been replaced already.
+                Err(_) if !self.client.last().is_trouble => {}
+                outcome => return Ok(outcome?),
+            }
+        }
+        Ok(account.new_order(&NewOrder::new(&names)).await?)
+    }
+
+    async fn complete(&mut self, mut order: Order) -> Result<String, Problem> {
+        let (clock, mut pause) = (&self.client.clock, FIRST_PAUSE);
+        let deadline = clock.uptime() + PATIENCE;
+        loop {
+            let why = match self.step(&mut order).await {
+                Ok(Some(pem)) => return Ok(pem),
+                Ok(None) => "the authority took too long".into(),
+                Err(why) if self.client.last().is_trouble => why,
+                Err(why) => {
+                    self.attempts.order = None;
+                    return Err(why);
+                }
+            };
+            let wait = self.client.last().retry_after.unwrap_or(pause);
+            if clock.uptime() + wait > deadline {
+                return Err(why);
+            }
+            tokio::time::sleep(wait).await;
+            pause = (2 * pause).min(LONGEST_PAUSE);
+        }
+    }
+
+    /// `None` if it is the authority's turn.
+    async fn step(&mut self, order: &mut Order) -> Result<Option<String>, Problem> {
+        match order.refresh().await?.status {
+            OrderStatus::Pending => self.accept_challenge(order).await?,
+            OrderStatus::Ready => self.finalise(order).await?,
+            OrderStatus::Processing => {}
+            OrderStatus::Valid => {
+                let key = &self.attempts.order.as_ref().ok_or("the authority issued a certificate unasked")?.key;
+                return Ok(order.certificate().await?.map(|chain| format!("{key}{chain}")));
+            }
+            OrderStatus::Invalid => return Err(self.why_refused(order).await.into()),
+        }
+        Ok(None)
+    }
+
+    async fn accept_challenge(&self, order: &mut Order) -> Result<(), Problem> {
+        let mut authorizations = order.authorizations();
+        let mut authorization = authorizations.next().await.ok_or("the authority asks for no proof")??;
+        if authorization.refresh().await?.status == AuthorizationStatus::Pending {
             let mut challenge =
                 authorization.challenge(ChallengeType::Http01).ok_or("the authority offers no HTTP challenge")?;
-            challenges.0.lock().insert(challenge.token.clone(), challenge.key_authorization().as_str().into());
-            challenge.set_ready().await?;
+            let answer = (challenge.token.clone(), challenge.key_authorization().as_str().into());
+            let is_new = self.orders.challenges.lock().insert(self.name.into(), answer).is_none();
+            if is_new && challenge.status == ChallengeStatus::Pending {
+                challenge.set_ready().await.inspect_err(|_| drop(self.orders.challenges.lock().remove(self.name)))?;
+            }
         }
+        Ok(())
     }
-    match order.poll_ready(&POLLING).await {
-        Ok(OrderStatus::Ready) => {}
-        outcome => {
-            let why = why_refused(&mut order).await.or(outcome.err().map(|error| error.to_string()));
-            let why = why.unwrap_or("no reason was given".into());
-            return Err(format!("the authority could not confirm that port 80 of {name} leads here: {why}").into());
-        }
-    }
-    let (key, mut params) =
-        (KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?, CertificateParams::new([name.to_owned()])?);
-    params.distinguished_name = DistinguishedName::new();
-    order.finalize_csr(params.serialize_request(&key)?.der()).await?;
-    Ok(key.serialize_pem() + &order.poll_certificate(&POLLING).await?)
-}
 
-/// The order only says that it failed. Its challenge says why.
-async fn why_refused(order: &mut Order) -> Option<String> {
-    let mut authorizations = order.authorizations();
-    let mut authorization = authorizations.next().await?.ok()?;
-    let state = authorization.refresh().await.ok()?;
-    state.challenges.iter().find_map(|challenge| Some(challenge.error.as_ref()?.to_string()))
-}
-
-struct Client(Arc<Connector>);
-
-impl HttpClient for Client {
-    fn request(
-        &self,
-        request: Request<BodyWrapper<Bytes>>,
-    ) -> BoxFuture<'static, Result<BytesResponse, instant_acme::Error>> {
-        let connector = self.0.clone();
-        let asking = async move {
-            let (head, body) = request.into_parts();
-            let url = Url::parse(&head.uri.to_string()).filter(|url| url.scheme() == Scheme::Https);
-            let url = url.ok_or("the authority gave a URL that is not https://")?;
-            let request = Request::from_parts(head, Full::new(body.collect().await?.to_bytes()));
-            let answer =
-                tokio::time::timeout(REQUEST_TIME_LIMIT, connector.ask_once(&url, request, Some(LARGEST_ANSWER)));
-            let answer = answer.await.map_err(|_| "the authority did not answer in time")?;
-            // The connector takes whatever it reaches for an origin.
-            let answer = answer.map_err(|error| error.to_string().replace("the origin", "the authority"))?;
-            Ok::<_, Problem>(answer.map(Full::new).into())
+    /// The key is kept first, since the certificate may be issued even if we never hear of it.
+    async fn finalise(&mut self, order: &mut Order) -> Result<(), Problem> {
+        let key = match &self.attempts.order {
+            Some(kept) => KeyPair::from_pem(&kept.key)?,
+            None => KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?,
         };
-        Box::pin(async { asking.await.map_err(instant_acme::Error::Other) })
+        self.attempts.order = Some(KeptOrder { url: order.url().into(), key: key.serialize_pem() });
+        // A full disk is no reason to go without a certificate, and saving that will report it.
+        let _ = Folder::of(self.settings).keep_attempts(self.name, self.attempts.clone()).await;
+        let mut params = CertificateParams::new([self.name.to_owned()])?;
+        params.distinguished_name = DistinguishedName::new();
+        Ok(order.finalize_csr(params.serialize_request(&key)?.der()).await?)
+    }
+
+    /// The order may only say that it failed. Its challenge says why.
+    async fn why_refused(&self, order: &mut Order) -> String {
+        let of_challenge = async {
+            let mut authorizations = order.authorizations();
+            let mut authorization = authorizations.next().await?.ok()?;
+            let state = authorization.refresh().await.ok()?;
+            state.challenges.iter().find_map(|challenge| Some(challenge.error.as_ref()?.to_string()))
+        };
+        match (of_challenge.await, &order.state().error) {
+            (Some(why), _) => {
+                format!("the authority could not confirm that port 80 of {} leads here: {why}", self.name)
+            }
+            (None, Some(why)) => format!("the authority refused the order: {why}"),
+            (None, None) => "the authority refused the order, and gave no reason".into(),
+        }
     }
 }

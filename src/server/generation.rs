@@ -12,6 +12,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::connection::protocols;
 use super::request::users::Users;
+use super::tls::Certificates;
 use super::tls::authority::Authority;
 use super::{Shared, tls};
 use crate::access::{self, Clients};
@@ -32,6 +33,7 @@ pub(super) struct Generation {
     pub http1: hyper::server::conn::http1::Builder,
     pub clients: Clients,
     pub users: Option<Users>,
+    pub certificates: Arc<Certificates>,
     pub acceptor: Option<TlsAcceptor>,
     pub peer_acceptor: Option<TlsAcceptor>,
     pub authority: Option<Authority>,
@@ -61,9 +63,12 @@ impl Generation {
             Some(previous) => upstream.succeeding(&previous.upstream),
             None => upstream,
         });
-        let acme = previous.map(|previous| previous.acme.clone()).unwrap_or_default();
+        let acme =
+            previous.map_or_else(|| Arc::new(Acme::new(services.clock.clone())), |previous| previous.acme.clone());
+        let certificates = Certificates::load(&settings, Some(acme.clone()))?;
         let generation = Self {
-            acceptor: tls::acceptor(&settings, Some(Arc::clone(&acme)))?,
+            acceptor: tls::acceptor(&settings, &certificates)?,
+            certificates,
             proxy: Arc::new(Proxy::new(&settings, services, upstream.clone())),
             upstream,
             acme,
@@ -89,7 +94,7 @@ impl Generation {
 
     /// Loads all that `new` would, without making or opening anything for writing.
     pub fn check(settings: &Settings) -> Result<(), Error> {
-        tls::acceptor(settings, None)?;
+        tls::acceptor(settings, &Certificates::load(settings, None)?)?;
         settings.acme_ca.as_deref().map(read_certificates).transpose()?;
         tls::peer_acceptor(settings)?;
         settings.cluster_ca.as_deref().map(read_certificates).transpose()?;

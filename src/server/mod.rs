@@ -27,6 +27,7 @@ pub(crate) use tls::authority::Authority;
 use self::connection::limits::Limits;
 use self::generation::Generation;
 use self::listener::Listeners;
+use crate::acme::Renewals;
 use crate::admin::{Admin, Control, SAMPLE_EVERY};
 use crate::cluster::Cluster;
 use crate::config::Settings;
@@ -233,9 +234,10 @@ async fn run_health_checks(shared: Arc<Shared>) {
 /// A reload does not interrupt an order.
 async fn renew_certificates(shared: Arc<Shared>) {
     let (mut reloads, acme) = (shared.reloaded.subscribe(), shared.acme());
+    let mut renewals = Renewals::new();
     loop {
         let settings = shared.settings();
-        acme.renew(&settings, &shared.services.clock).await;
+        acme.renew(&settings, &mut renewals);
         tokio::select! {
             () = tokio::time::sleep(RENEWAL_TICK), if !settings.acme.is_empty() => {}
             _ = reloads.changed() => {}

@@ -66,10 +66,15 @@ impl Outage {
 
 /// For how long an origin that has failed is left alone, if it asks for that (RFC 9110 §10.2.3).
 pub fn pause(response: &HeaderMap) -> Option<Duration> {
+    retry_after(response).map(|asked| asked.min(LONGEST_PAUSE))
+}
+
+/// The time that it asks for, with no bound.
+pub fn retry_after(response: &HeaderMap) -> Option<Duration> {
     let until_date =
         || Some(date::field(response, RETRY_AFTER)?.millis_since(date::field(response, DATE)?) as u64 / 1000);
     let seconds = number(response.get(RETRY_AFTER)?.as_bytes()).or_else(until_date)?;
-    (seconds > 0).then(|| Duration::from_secs(seconds).min(LONGEST_PAUSE))
+    (seconds > 0).then(|| Duration::from_secs(seconds))
 }
 
 #[cfg(test)]

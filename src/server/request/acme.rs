@@ -15,7 +15,7 @@ const CHALLENGES: &str = "/.well-known/acme-challenge/";
 pub(super) fn challenge<B>(session: &Session, request: &Request<B>) -> Option<Reply> {
     let answer = session.generation.acme.challenge_answer(request.uri().path().strip_prefix(CHALLENGES)?)?;
     let head = Response::builder().header(CONTENT_TYPE, "application/octet-stream").header(CACHE_CONTROL, "no-store");
-    local(head, Body::Text(answer.into()), Reason::AcmeChallenge, url_of(request))
+    local(session, head, Body::Text(answer.into()), Reason::AcmeChallenge, url_of(request))
 }
 
 pub(super) fn redirect<B>(session: &Session, request: &Request<B>) -> Option<Reply> {
@@ -31,6 +31,8 @@ pub(super) fn redirect<B>(session: &Session, request: &Request<B>) -> Option<Rep
     }
     let url = url_of(request)?;
     let name = settings.acme.iter().find(|name| name.0 == url.host().trim_end_matches('.'))?;
+    // Until it has one, plain HTTP is all that works.
+    session.generation.certificates.for_name(&name.0)?;
     // A client that came by the usual port may have been mapped to ours, and then the same holds for TLS.
     let port = session.shared.tls_port.filter(|_| url.port() != 80).unwrap_or(443);
     let location = Url::new(Scheme::Https, &format!("{}:{port}", name.0), url.path_and_query())?;
@@ -39,6 +41,7 @@ pub(super) fn redirect<B>(session: &Session, request: &Request<B>) -> Option<Rep
         _ => StatusCode::PERMANENT_REDIRECT,
     };
     local(
+        session,
         Response::builder().status(status).header(LOCATION, location.as_str()),
         Body::EMPTY,
         Reason::ToHttps,
@@ -62,8 +65,8 @@ fn url_of<B>(request: &Request<B>) -> Option<Url> {
     Url::new(Scheme::Http, authority, request.uri().path_and_query()?.as_str())
 }
 
-fn local(head: response::Builder, body: Body, reason: Reason, url: Option<Url>) -> Option<Reply> {
+fn local(session: &Session, head: response::Builder, body: Body, reason: Reason, url: Option<Url>) -> Option<Reply> {
     let mut reply = Reply::local(head.body(body).ok()?, reason);
-    reply.report.url = url;
+    reply.report.url = url.map(|url| url.with_path(session.generation.proxy.without_signature(url.path_and_query())));
     Some(reply)
 }

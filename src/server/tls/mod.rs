@@ -5,13 +5,14 @@ pub(super) mod intercept;
 
 use std::fmt;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use rustls::ServerConfig;
 use rustls::client::verify_server_name;
+use rustls::crypto::aws_lc_rs::Ticketer;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{PrivateKeyDer, ServerName};
-use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
+use rustls::server::{ClientHello, ParsedCertificate, ProducesTickets, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use tokio_rustls::TlsAcceptor;
 
@@ -21,14 +22,12 @@ use crate::support::error::{Context, Error};
 use crate::support::text;
 use crate::upstream::{provider, read_certificates};
 
+/// Its keys change every six hours, and are never written down. There is one, so that sessions outlast a reload.
+static TICKETER: LazyLock<Result<Arc<dyn ProducesTickets>, rustls::Error>> = LazyLock::new(Ticketer::new);
+
 /// `None` if there is no TLS listener.
-pub(super) fn acceptor(settings: &Settings, acme: Option<Arc<Acme>>) -> Result<Option<TlsAcceptor>, Error> {
-    if settings.tls_listen.is_empty() {
-        return Ok(None);
-    }
-    let pairs = settings.tls_cert.iter().zip(&settings.tls_key);
-    let fixed = pairs.map(|(chain, key)| load(chain, key)).collect::<Result<_, _>>()?;
-    accepting_with(Certificates { fixed, acme }).map(Some)
+pub(super) fn acceptor(settings: &Settings, certificates: &Arc<Certificates>) -> Result<Option<TlsAcceptor>, Error> {
+    (!settings.tls_listen.is_empty()).then(|| accepting_with(certificates.clone())).transpose()
 }
 
 /// `None` if peers speak plain HTTP.
@@ -38,15 +37,16 @@ pub(super) fn peer_acceptor(settings: &Settings) -> Result<Option<TlsAcceptor>, 
 }
 
 pub(super) fn accepting(certificates: Vec<Arc<CertifiedKey>>) -> Result<TlsAcceptor, Error> {
-    accepting_with(Certificates { fixed: certificates, acme: None })
+    accepting_with(Arc::new(Certificates { fixed: certificates, acme: None }))
 }
 
-fn accepting_with(certificates: Certificates) -> Result<TlsAcceptor, Error> {
+fn accepting_with(certificates: Arc<Certificates>) -> Result<TlsAcceptor, Error> {
     let mut config = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .context("cannot set up TLS")?
         .with_no_client_auth()
-        .with_cert_resolver(Arc::new(certificates));
+        .with_cert_resolver(certificates);
+    config.ticketer = TICKETER.clone().context("cannot set up TLS")?;
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
     Ok(Arc::new(config).into())
 }
@@ -67,10 +67,30 @@ fn load(chain_file: &Path, key_file: &Path) -> Result<Arc<CertifiedKey>, Error> 
     Ok(Arc::new(certified.context(format_args!("cannot use {} with {}", chain_file.display(), key_file.display()))?))
 }
 
-/// The one obtained for the name asked for is used, or else the first that covers it, or else the first of all.
-struct Certificates {
+/// A name that none of them is for gets the first of all.
+pub(super) struct Certificates {
     fixed: Vec<Arc<CertifiedKey>>,
     acme: Option<Arc<Acme>>,
+}
+
+impl Certificates {
+    pub fn load(settings: &Settings, acme: Option<Arc<Acme>>) -> Result<Arc<Self>, Error> {
+        let pairs = settings.tls_cert.iter().zip(&settings.tls_key);
+        let fixed = pairs.map(|(chain, key)| load(chain, key)).collect::<Result<_, _>>()?;
+        Ok(Arc::new(Self { fixed, acme }))
+    }
+
+    /// The one obtained for it, unless that has expired and one in `tls_cert` covers it.
+    pub fn for_name(&self, name: &str) -> Option<Arc<CertifiedKey>> {
+        let covers = |certified: &&Arc<CertifiedKey>| {
+            let leaf = certified.end_entity_cert().and_then(ParsedCertificate::try_from);
+            ServerName::try_from(name).is_ok_and(|name| leaf.and_then(|leaf| verify_server_name(&leaf, &name)).is_ok())
+        };
+        match self.acme.as_ref().and_then(|acme| acme.certificate(name)) {
+            Some((current, false)) => Some(current),
+            other => self.fixed.iter().find(covers).cloned().or(other.map(|(expired, _)| expired)),
+        }
+    }
 }
 
 impl fmt::Debug for Certificates {
@@ -81,14 +101,7 @@ impl fmt::Debug for Certificates {
 
 impl ResolvesServerCert for Certificates {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let name = hello.server_name().and_then(|name| ServerName::try_from(name).ok());
-        let covers = |certified: &&Arc<CertifiedKey>| {
-            let leaf = certified.end_entity_cert().and_then(ParsedCertificate::try_from);
-            name.as_ref().is_some_and(|name| leaf.and_then(|leaf| verify_server_name(&leaf, name)).is_ok())
-        };
-        let acme = self.acme.as_deref();
-        acme.and_then(|acme| acme.certificate(hello.server_name()?))
-            .or_else(|| self.fixed.iter().find(covers).or(self.fixed.first()).cloned())
-            .or_else(|| acme?.any_certificate())
+        let own = hello.server_name().and_then(|name| self.for_name(name));
+        own.or_else(|| self.fixed.first().cloned()).or_else(|| self.acme.as_ref()?.any_certificate())
     }
 }

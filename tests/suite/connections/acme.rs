@@ -1,4 +1,4 @@
-//! A site with `acme` while its authority is down. `system/acme.rs` has one that is up.
+//! A site with `acme` while its authority is down. `acme_orders.rs` has one that is up.
 
 use std::fs;
 
@@ -18,8 +18,26 @@ fn unreachable_authority(state: &TempDir) -> (String, String) {
 
 fn site(more: &str) -> (Origin, Proxy, TempDir) {
     let (origin, state) = (Origin::scripted(|exchange| drop(exchange.reply(200, "", ""))), TempDir::new().unwrap());
-    let proxy = Proxy::before(&origin, &format!("{}\n{more}", unreachable_authority(&state).0));
+    let (settings, folder) = unreachable_authority(&state);
+    keep_certificate(&state, &folder, &Authority::new());
+    let proxy = Proxy::before(&origin, &format!("{settings}\n{more}"));
     (origin, proxy, state)
+}
+
+fn keep_certificate(state: &TempDir, folder: &str, authority: &Authority) {
+    let (chain, key) = authority.issue("site.test");
+    write(state, &format!("{folder}/site.test.pem"), [key, chain].map(|file| fs::read(file).unwrap()).concat());
+}
+
+#[test]
+fn a_name_is_redirected_only_if_it_has_a_certificate_of_either_kind() {
+    let (origin, state) = (Origin::scripted(|exchange| drop(exchange.reply(200, "", ""))), TempDir::new().unwrap());
+    let authority = Authority::new();
+    for (name, status) in [("other.test", 200), ("site.test", 301)] {
+        let (chain, key) = authority.issue(name);
+        let settings = format!("{}\ntls_cert = {chain:?}\ntls_key = {key:?}", unreachable_authority(&state).0);
+        assert_eq!(Proxy::before(&origin, &settings).get("/").status, status);
+    }
 }
 
 #[test]
@@ -54,8 +72,8 @@ fn settings_decide_who_is_not_redirected() {
 #[test]
 fn a_kept_certificate_serves_on_while_its_renewal_fails() {
     let (authority, state) = (Authority::new(), TempDir::new().unwrap());
-    let ((settings, folder), (chain, key)) = (unreachable_authority(&state), authority.issue("site.test"));
-    write(&state, &format!("{folder}/site.test.pem"), [key, chain].map(|file| fs::read(file).unwrap()).concat());
+    let (settings, folder) = unreachable_authority(&state);
+    keep_certificate(&state, &folder, &authority);
     let origin = Origin::scripted(|exchange| drop(exchange.reply(200, "", "hello")));
     let proxy = Proxy::before(&origin, &settings);
     let expiry = proxy.metric("acme_expiry_timestamp_seconds") as u64;

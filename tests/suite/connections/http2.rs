@@ -10,7 +10,7 @@ use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Runtime;
 use tokio_rustls::server::TlsStream;
@@ -18,12 +18,12 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use crate::kit::*;
 
-const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
-const DATA: u8 = 0;
-const HEADERS: u8 = 1;
-const RST_STREAM: u8 = 3;
-const SETTINGS: u8 = 4;
-const GOAWAY: u8 = 7;
+pub(super) const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
+pub(super) const DATA: u8 = 0;
+pub(super) const HEADERS: u8 = 1;
+pub(super) const RST_STREAM: u8 = 3;
+pub(super) const SETTINGS: u8 = 4;
+pub(super) const GOAWAY: u8 = 7;
 
 async fn dial(proxy: &Proxy, authority: &Authority) -> tokio_rustls::client::TlsStream<TcpStream> {
     let mut roots = RootCertStore::empty();
@@ -46,8 +46,16 @@ pub(super) struct Connection {
 impl Connection {
     pub(super) fn to(proxy: &Proxy, authority: &Authority) -> Self {
         let runtime = Runtime::new().unwrap();
+        Self::over(runtime.block_on(dial(proxy, authority)), runtime)
+    }
+
+    pub(super) fn in_plain_text(proxy: &Proxy) -> Self {
+        let runtime = Runtime::new().unwrap();
+        Self::over(runtime.block_on(TcpStream::connect(proxy.address)).unwrap(), runtime)
+    }
+
+    fn over(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, runtime: Runtime) -> Self {
         let sender = runtime.block_on(async {
-            let stream = dial(proxy, authority).await;
             let mut builder = h2::client::Builder::new();
             let (sender, driver) = builder.initial_connection_window_size(1 << 24).handshake(stream).await.unwrap();
             tokio::spawn(driver);
@@ -266,7 +274,7 @@ fn each_tunnel_counts_as_a_connection() {
     assert_eq!(tunnels.each_ref().map(|(answer, _)| answer.status().as_u16()), [200, 200, 503]);
 }
 
-fn acceptor(authority: &Authority) -> TlsAcceptor {
+pub(super) fn acceptor(authority: &Authority) -> TlsAcceptor {
     let (certificate, key) = authority.issue("127.0.0.1");
     let (chain, key) =
         (CertificateDer::from_pem_file(certificate).unwrap(), PrivateKeyDer::from_pem_file(key).unwrap());
@@ -348,7 +356,7 @@ pub(super) fn before_connections<F: Future<Output = ()> + Send + 'static>(
     (Proxy::start(&format!("{origin}\n{settings}")), runtime)
 }
 
-fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
+pub(super) fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
     [&(payload.len() as u32).to_be_bytes()[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat()
 }
 

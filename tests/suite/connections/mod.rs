@@ -2,9 +2,11 @@
 
 mod access;
 mod acme;
+mod acme_orders;
 mod curl;
 mod failures;
 mod forwarding;
+mod h2c;
 mod http2;
 pub mod intercept;
 mod limits;

@@ -1,5 +1,14 @@
 //! TLS and HTTP/2 on both sides. A second proxy plays the HTTPS origin.
 
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::Arc;
+
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use rustls::{ClientConfig, ClientConnection, HandshakeKind, RootCertStore, ServerConnection, StreamOwned};
+
+use super::http2::acceptor;
 use crate::kit::*;
 
 /// An HTTPS site at the returned URL, whose requests arrive at the returned origin.
@@ -107,5 +116,62 @@ fn a_self_signed_origin_is_trusted_if_it_is_listed_current_and_rightly_named() {
         let page =
             Proxy::start(&format!("origin = 'https://localhost:{port}'\norigin_ca = {listed:?}")).get("/").text();
         assert!(page.contains(outcome), "{outcome}: {page}");
+    }
+}
+
+#[test]
+fn a_session_is_resumed_after_many_other_visitors_and_a_reload() {
+    let (authority, folder) = (Authority::new(), tempfile::TempDir::new().unwrap());
+    write(&folder, "t.toml", authority.listener(&["a.test"]));
+    let proxy = Process::serve(&["--config", folder.path().join("t.toml").to_str().unwrap()]);
+    let address = proxy.await_message("listening on https://");
+    let visitor = |version| {
+        let mut roots = RootCertStore::empty();
+        roots.add(CertificateDer::from_pem_file(authority.ca()).unwrap()).unwrap();
+        let builder = ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
+        Arc::new(
+            builder.with_protocol_versions(&[version]).unwrap().with_root_certificates(roots).with_no_client_auth(),
+        )
+    };
+    let visit = |visitor| {
+        let (tls, tcp) = (ClientConnection::new(visitor, "a.test".try_into().unwrap()), TcpStream::connect(&address));
+        let mut stream = StreamOwned::new(tls.unwrap(), tcp.unwrap());
+        stream.sock.set_nodelay(true).unwrap();
+        stream.write_all(head("GET / HTTP/1.1", "host: a.test").as_bytes()).unwrap();
+        stream.read_exact(&mut [0; 8]).unwrap();
+        stream.conn.handshake_kind() == Some(HandshakeKind::Resumed)
+    };
+    let regulars = [&rustls::version::TLS12, &rustls::version::TLS13].map(visitor);
+    assert_eq!(regulars.clone().map(visit), [false; 2]);
+    (0..140).for_each(|_| assert!(!visit(visitor(&rustls::version::TLS13))));
+    assert_eq!(proxy.ask_admin("POST /reload").status, 200);
+    assert_eq!(regulars.map(visit), [true; 2]);
+}
+
+#[test]
+fn a_body_that_ends_with_no_close_notify_is_relayed_but_not_stored_and_one_that_is_short_still_fails() {
+    for (framing, notifies, is_whole, is_stored) in [
+        ("", false, true, false),
+        ("", true, true, true),
+        ("content-length: 5", false, true, true),
+        ("content-length: 6", false, false, false),
+    ] {
+        let (authority, listener) = (Authority::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+        let origin = format!("origin = 'https://{}'\norigin_ca = '{}'", listener.local_addr().unwrap(), authority.ca());
+        let (proxy, mut config) = (Proxy::start(&origin), rustls::ServerConfig::clone(acceptor(&authority).config()));
+        config.alpn_protocols.clear();
+        let mut client = proxy.send("GET /", "");
+        let mut stream = StreamOwned::new(ServerConnection::new(config.into()).unwrap(), listener.accept().unwrap().0);
+        assert!(stream.read(&mut [0; 4096]).unwrap() > 0);
+        stream.write_all((head("HTTP/1.1 200 OK", &format!("{FRESH}\n{framing}")) + "hello").as_bytes()).unwrap();
+        notifies.then(|| stream.conn.send_close_notify());
+        stream.flush().unwrap();
+        drop(stream);
+        let answer = client.try_head().and_then(|head| client.try_finish(head));
+        assert_eq!(
+            (answer.is_ok_and(|answer| answer.body == b"hello"), proxy.holds("/")),
+            (is_whole, is_stored),
+            "{framing}"
+        );
     }
 }

@@ -2,7 +2,10 @@
 
 use std::fs;
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, KeyUsagePurpose};
+use rcgen::{
+    BasicConstraints, CertificateParams, CertificateSigningRequestParams, CertifiedIssuer, DnType, IsCa, KeyPair,
+    KeyUsagePurpose, date_time_ymd,
+};
 use tempfile::TempDir;
 
 pub struct Authority {
@@ -35,6 +38,14 @@ impl Authority {
         fs::write(&files.0, certificate.pem()).unwrap();
         fs::write(&files.1, key.serialize_pem()).unwrap();
         files
+    }
+
+    /// Answers a request in DER with a certificate in PEM, for the 90 days from the start of a test's clock.
+    pub fn sign(&self, request: &[u8]) -> String {
+        let mut request = CertificateSigningRequestParams::from_der(&request.into()).unwrap();
+        (request.params.not_before, request.params.not_after) = (date_time_ymd(2026, 1, 1), date_time_ymd(2026, 4, 1));
+        request.params.use_authority_key_identifier_extension = true;
+        request.signed_by(&self.issuer).unwrap().pem()
     }
 
     /// The settings for a TLS listener with a certificate for each of `names`.

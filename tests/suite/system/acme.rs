@@ -120,7 +120,7 @@ fn a_certificate_is_obtained_renewed_kept_privately_and_outlasts_the_authority()
     let list = |folder| fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect::<Vec<_>>();
     let mode = |path: &_| fs::metadata::<&std::path::PathBuf>(path).unwrap().permissions().mode() & 0o777;
     let folder = list(pebble.folder.path().join("state/acme")).remove(0);
-    assert_eq!((mode(&folder), list(folder.clone()).iter().map(mode).collect()), (0o700, vec![0o600; 2]));
+    assert_eq!((mode(&folder), list(folder.clone()).iter().map(mode).collect()), (0o700, vec![0o600; 3]));
 }
 
 #[test]
