@@ -28,6 +28,7 @@ pub(super) fn gather(admin: &Admin) -> Value {
         admin.store.usage().into_iter().map(|(tier, usage)| (tier.label().into(), json!(usage))).collect();
     let most_valuable: Vec<_> =
         admin.store.most_valuable().iter().map(|listing| objects::summary(admin, listing)).collect();
+    let [memory_bans, disk_bans] = admin.store.bans();
     json!({
         "version": env!("CARGO_PKG_VERSION"),
         "policy": admin.control.settings().policy,
@@ -44,6 +45,8 @@ pub(super) fn gather(admin: &Admin) -> Value {
         "cost_paid_seconds": paid,
         "store": tiers,
         "disk_scanning": admin.store.is_scanning(),
+        "disk_stalled": admin.store.is_disk_stalled(),
+        "purges_under_way": { "memory": memory_bans, "disk": disk_bans },
         "evictions": totals.count(Count::Evictions),
         "window": {
             "waiting": load.waiting,

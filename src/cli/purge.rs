@@ -36,12 +36,8 @@ pub(super) fn run(arguments: &PurgeArgs) -> Result<(), Error> {
     let purged: serde_json::Value = serde_json::from_str(&answer).context("the admin port's answer is not JSON")?;
 
     let verb = if arguments.soft { "made stale" } else { "purged" };
-    let on_disk = if purged["sweeping"] == true {
-        "the rest in the background".into()
-    } else {
-        format!("{} on disk", purged["disk"])
-    };
-    super::print(&format!("{verb}: {} in memory, {on_disk}\n", purged["memory"]))?;
+    let rest = if purged["sweeping"] == true { ", and any others in the background" } else { "" };
+    super::print(&format!("{verb}: {} in memory, {} on disk{rest}\n", purged["memory"], purged["disk"]))?;
     if purged["local_only"] == true {
         return Err(Error::new("the purge is local only: NATS is out of reach, so the other nodes have not been told"));
     }

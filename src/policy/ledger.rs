@@ -3,6 +3,7 @@
 //! The ledger upholds the contract of [`Policy`], so a late hit or a second removal never reaches one.
 
 use std::num::NonZeroU32;
+use std::ops::Range;
 use std::time::Duration;
 
 use super::{Object, Policy, Shortage, Slot};
@@ -98,7 +99,16 @@ impl<T, P: Policy + ?Sized> Ledger<T, P> {
 
     /// The residents in slot order, from slot number `first` on.
     pub fn starting_at(&self, first: usize) -> impl Iterator<Item = (Handle, &T)> {
-        self.entries.iter().enumerate().skip(first).filter_map(|(at, entry)| {
+        self.within(first..self.slots())
+    }
+
+    /// How many slots there are, taken or not.
+    pub fn slots(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn within(&self, slots: Range<usize>) -> impl Iterator<Item = (Handle, &T)> {
+        self.entries.iter().enumerate().take(slots.end).skip(slots.start).filter_map(|(at, entry)| {
             Some((Handle { slot: Slot(at as u32), generation: entry.generation }, entry.value.as_ref()?))
         })
     }

@@ -59,7 +59,7 @@ impl Store {
     }
 
     pub fn holds(&self, key: &str) -> bool {
-        self.memory.index.find(key, |variants| !variants.is_empty()) || self.has_on_disk(key)
+        self.memory.find(key, |variants| !variants.is_empty()) || self.has_on_disk(key)
     }
 
     /// The right to store `key`, unless a copy is here or on its way.

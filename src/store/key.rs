@@ -7,7 +7,7 @@ use aws_lc_rs::digest::{Context, SHA256};
 
 use crate::semantics::fields::tags;
 
-pub(super) const AUTHORISED: &str = "#authorised";
+const AUTHORISED: &str = "#authorised";
 
 /// The key of the responses that are served only on the origin's word for each client.
 pub(crate) fn authorised_key(url: &str) -> String {
@@ -22,6 +22,21 @@ pub(super) fn url_of(key: &str) -> &str {
 pub(super) fn place_of(key: &str) -> &str {
     let url = url_of(key);
     url.split_once("://").map_or(url, |(_, place)| place)
+}
+
+/// That without its host.
+pub(super) fn path_of(place: &str) -> &str {
+    &place[place.find('/').unwrap_or(0)..]
+}
+
+/// The keys of a URL without its scheme, but for the derived ones.
+pub(super) fn keys_of(place: &str) -> [String; 4] {
+    let forms = [("http://", ""), ("https://", ""), ("http://", AUTHORISED), ("https://", AUTHORISED)];
+    forms.map(|(scheme, suffix)| [scheme, place, suffix].concat())
+}
+
+pub(super) fn is_derived(key: &str) -> bool {
+    !matches!(&key[url_of(key).len()..], "" | AUTHORISED)
 }
 
 /// A key for something that belongs to `key` and is told apart by `facts`. Nobody can make two collide.

@@ -52,8 +52,7 @@ impl Store {
 
     /// The objects in memory that have saved the most, most first.
     pub fn most_valuable(&self) -> Vec<Listing> {
-        let residents = self.memory.lock();
-        residents.statistics().leaders().filter_map(|handle| residents.get(handle)).map(Listing::of).collect()
+        self.memory.lock().leaders().map(|object| Listing::of(&object)).collect()
     }
 
     /// What other policies or sizes would have saved, and the tier that this is about.
@@ -66,34 +65,32 @@ impl Store {
         self.disk.as_ref().is_some_and(|disk| disk.is_scanning())
     }
 
+    pub fn is_disk_stalled(&self) -> bool {
+        self.disk.as_ref().is_some_and(|disk| disk.is_stalled())
+    }
+
     /// Up to `limit` objects that `target` covers, from position `first`, and where the next page starts.
     /// It blocks on the disk.
     pub fn list(&self, tier: Tier, target: &Target, first: usize, limit: usize) -> (Vec<Listing>, Option<usize>) {
         let wanted = |listing: &Listing| target.covers(&listing.key, &listing.description.tags);
         match (tier, &self.disk) {
             (Tier::Memory, _) => {
-                let batch: Vec<_> = self
-                    .memory
-                    .lock()
-                    .starting_at(first)
-                    .take(MOST_EXAMINED + 1)
-                    .map(|(at, object)| (at, object.clone()))
-                    .collect();
+                let batch: Vec<_> = self.memory.lock().starting_at(first).take(MOST_EXAMINED + 1).collect();
                 paginate(batch, limit, |object| Some(Listing::of(&object)).filter(wanted))
             }
-            (Tier::Disk, Some(disk)) => {
-                paginate(disk.names_from(first, MOST_EXAMINED + 1), limit, |name| disk.describe(name).filter(wanted))
-            }
+            (Tier::Disk, Some(disk)) => paginate(disk.candidates_from(first, MOST_EXAMINED + 1), limit, |name| {
+                disk.describe(name).filter(wanted)
+            }),
             (Tier::Disk, None) => (Vec::new(), None),
         }
     }
 
     /// Every variant of one URL in each tier. It blocks on the disk.
     pub fn inspect(&self, key: &str) -> Vec<Listing> {
-        let mut found = self.memory.index.find(key, |variants| variants.iter().map(Listing::of).collect::<Vec<_>>());
+        let mut found = self.memory.find(key, |variants| variants.iter().map(Listing::of).collect::<Vec<_>>());
         if let Some(disk) = &self.disk {
             found.extend(
-                disk.names_of(key)
+                disk.candidates(key)
                     .into_iter()
                     .filter_map(|name| disk.describe(name))
                     .filter(|listing| listing.key == key),

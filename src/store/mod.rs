@@ -4,7 +4,7 @@
 //! - Every stored or arriving byte is covered by a [`budget::Charge`], a body's until its last reader is done.
 //! - The index changes only while the ledger is locked, so the two always agree.
 //! - Locks are taken in the order ledger, pending fetches, index, and the disk tier's last. A hit in memory
-//!   waits for none of them but the index's.
+//!   waits for none of them but the index's, and reads the bans once after each that is added.
 
 mod body;
 mod budget;
@@ -22,6 +22,7 @@ mod policy_input;
 mod policy_state;
 mod purge;
 mod recode;
+mod stall;
 #[cfg(test)]
 mod tests;
 

@@ -11,7 +11,11 @@ use crate::support::clock::{Clock, Timestamp};
 pub(super) trait Resident {
     /// When it stops being of use, if it cannot be revalidated.
     fn useless_from(&self) -> Option<Timestamp>;
-    fn tags(&self) -> &[u64];
+
+    /// Those by which it can be sought.
+    fn tags(&self) -> &[u64] {
+        &[]
+    }
 }
 
 /// Why a resident made way.
@@ -52,8 +56,8 @@ impl<T: Resident> PolicyState<T> {
         self.ledger.remove(handle).inspect(|old| self.unlist(handle, old))
     }
 
-    pub fn tagged(&self, tag: u64) -> Vec<Handle> {
-        self.tagged.range((tag, Handle::FIRST)..).take_while(|entry| entry.0 == tag).map(|entry| entry.1).collect()
+    pub fn tagged(&self, tag: u64) -> impl Iterator<Item = Handle> {
+        self.tagged.range((tag, Handle::FIRST)..).take_while(move |entry| entry.0 == tag).map(|entry| entry.1)
     }
 
     /// Takes `bytes` from `budget`, first from what is past all use and then from the policy's victims.

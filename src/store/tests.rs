@@ -24,8 +24,8 @@ fn store(policy: &str) -> Arc<Store> {
     Arc::new(Store::open(&settings, &Catalog::default(), Clock::manual(SystemTime::now()), Arc::default()).unwrap())
 }
 
-fn remove(store: &Store, key: &str) {
-    store.apply(Purge { target: Target::Prefix(key.into()), soft: false });
+fn remove(store: &Arc<Store>, key: &str) {
+    let _ = store.apply(Purge { target: Target::Prefix(key.into()), soft: false }, None, disk::purge::Durability::None);
 }
 
 fn ask<R>(store: &Store, key: &str, loopback_client: bool, action: impl FnOnce(&Query<'_>) -> R) -> R {
@@ -148,6 +148,24 @@ fn no_thread_finds_an_object_once_it_has_been_replaced_or_removed() {
         is_over.store(true, SeqCst);
     });
     assert_eq!(store.memory.usage().bytes, 0);
+}
+
+#[test]
+fn a_ban_hides_what_it_covers_until_the_sweep_has_freed_it_and_spares_what_comes_later() {
+    for soft in [false, true] {
+        let store = store("landlord");
+        (0..2000).for_each(|number| put(&store, &format!("{}/{number}", number % 2), b"", false));
+        let is_fresh = |key| ask(&store, key, true, |query| store.find(query).map(|object| query.finds_fresh(&object)));
+        let purge = Purge { target: Target::Prefix("1/".into()), soft };
+        let ban = store.memory.lock().purge(&purge, store.pending_fetches.next_serial()).0.unwrap_err();
+        put(&store, "1/later", b"", false);
+        for is_swept in [false, true] {
+            assert_eq!(["0/1998", "1/1999", "1/later"].map(is_fresh), [Some(true), soft.then_some(false), Some(true)]);
+            assert_eq!(ban.retired.initialized(), is_swept);
+            store.memory.sweep();
+        }
+        assert_eq!((ban.covered.load(SeqCst), store.memory.usage().objects), (1000, if soft { 2001 } else { 1001 }));
+    }
 }
 
 struct Arrival {

@@ -5,15 +5,20 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::RwLock;
 
 use super::block::{BLOCK, Buffer};
+use crate::store::stall::Watch;
 use crate::support::failure::{Cause, Failure};
 
 /// What precedes the body in its file: a mark, and the version of the format.
 pub(in crate::store) const PRELUDE: &[u8; 16] = b"Tenure obj\n\0\0\0\0\x01";
+
+/// A client that has been sent part of a body has nowhere else to get the rest, so it waits out a stall this long.
+const LONGEST_READ: Duration = Duration::from_secs(60);
 
 /// Whether a read may wait for the device. One that may not fails instead, and is safe on the runtime.
 #[derive(Clone, Copy, PartialEq)]
@@ -71,6 +76,7 @@ pub(in crate::store) struct BodyFile {
     file: File,
     /// The length so far, and each block's checksum.
     extent: RwLock<(u64, Vec<u32>)>,
+    pub watch: Arc<Watch>,
     pub(in crate::store) on_damage: OnceLock<Box<dyn Fn() + Send + Sync>>,
 }
 
@@ -81,13 +87,13 @@ impl std::fmt::Debug for BodyFile {
 }
 
 impl BodyFile {
-    pub(in crate::store) fn new(file: File, length: u64, checksums: Vec<u32>) -> Self {
-        Self { file, extent: RwLock::new((length, checksums)), on_damage: OnceLock::new() }
+    pub(in crate::store) fn new(file: File, length: u64, checksums: Vec<u32>, watch: Arc<Watch>) -> Self {
+        Self { file, watch, extent: RwLock::new((length, checksums)), on_damage: OnceLock::new() }
     }
 
-    pub fn create(file: File) -> io::Result<Self> {
-        file.write_all_at(PRELUDE, 0)?;
-        Ok(Self::new(file, 0, Vec::new()))
+    pub fn create(file: File, watch: Arc<Watch>) -> io::Result<Self> {
+        watch.during(|| file.write_all_at(PRELUDE, 0))?;
+        Ok(Self::new(file, 0, Vec::new(), watch))
     }
 
     pub fn length(&self) -> u64 {
@@ -97,7 +103,7 @@ impl BodyFile {
     /// Every block but the body's last must be full.
     pub fn append(&self, blocks: &[Bytes]) -> io::Result<()> {
         for block in blocks.iter().filter(|block| !block.is_empty()) {
-            self.file.write_all_at(block, PRELUDE.len() as u64 + self.length())?;
+            self.write_tail(block)?;
             let (checksum, mut extent) = (crc32fast::hash(block), self.extent.write());
             extent.0 += block.len() as u64;
             extent.1.push(checksum);
@@ -110,7 +116,7 @@ impl BodyFile {
     }
 
     pub(in crate::store) fn write_tail(&self, tail: &[u8]) -> io::Result<()> {
-        self.file.write_all_at(tail, PRELUDE.len() as u64 + self.length())
+        self.watch.during(|| self.file.write_all_at(tail, PRELUDE.len() as u64 + self.length()))
     }
 
     /// A block, if the operating system has it in memory.
@@ -119,14 +125,17 @@ impl BodyFile {
     }
 
     pub async fn read_blocks(self: Arc<Self>, numbers: std::ops::Range<u64>) -> Result<Vec<Buffer>, Failure> {
-        let reading = tokio::task::spawn_blocking(move || {
-            numbers.map(|number| self.block(number, Wait::Blocking)).collect::<io::Result<_>>().inspect_err(|error| {
+        let watch = self.watch.clone();
+        let reading = watch.spawn(move || {
+            let blocks = numbers.map(|number| self.watch.during(|| self.block(number, Wait::Blocking)));
+            blocks.collect::<io::Result<_>>().inspect_err(|error| {
                 if let Some(report) = self.on_damage.get().filter(|_| is_damage(error)) {
                     report();
                 }
             })
         });
-        let read = reading.await.unwrap_or_else(|stopped| Err(stopped.into()));
+        let read = tokio::time::timeout(LONGEST_READ, reading).await.ok().flatten();
+        let read = read.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into()));
         read.map_err(|error| Cause::Disk.because(format_args!("the stored copy cannot be read: {error}")))
     }
 

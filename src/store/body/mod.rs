@@ -214,7 +214,7 @@ mod tests {
         let mut reader = Content::Growing(growing.clone()).read().unwrap();
         growing.append(b"first", credit);
         growing.append(b"end", credit);
-        let file = BodyFile::create(tempfile::tempfile().unwrap()).unwrap();
+        let file = BodyFile::create(tempfile::tempfile().unwrap(), Arc::default()).unwrap();
         file.append(&growing.freeze(credit)).unwrap();
         growing.spilled(Arc::new(file), 1);
 

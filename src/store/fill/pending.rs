@@ -24,6 +24,9 @@ use crate::window::waiters::Waiters;
 /// A body that has not grown for this long takes no new followers, so that a retry is not trapped behind it.
 const STALL: Duration = Duration::from_secs(2);
 
+/// A fetch that outlasts more purges of tags than this is taken to be covered by one.
+const MOST_PURGED_TAGS: usize = 4096;
+
 pub(super) type Key = Arc<str>;
 
 /// What came of a fetch, as far as its waiters are concerned.
@@ -71,6 +74,13 @@ impl PendingFetch {
 
     pub(in crate::store) fn is_stalled(&self, now: Duration) -> bool {
         now.saturating_sub(Duration::from_millis(self.grew_at.load(Relaxed))) > STALL
+    }
+
+    fn note_purged(&self, tag: Option<u64>) {
+        match &mut *self.purged_tags.lock() {
+            tags if tags.len() < MOST_PURGED_TAGS => tags.extend(tag),
+            _ => self.voided.store(true, SeqCst),
+        }
     }
 
     /// Whether a purge has covered this response since the fetch set out.
@@ -139,7 +149,7 @@ impl PendingFetches {
     pub fn void(&self, target: &Target) {
         let tag = target.tag();
         let tell = |key: &Key, under_way: &mut UnderWay| {
-            under_way.iter().for_each(|pending| pending.purged_tags.lock().extend(tag));
+            under_way.iter().for_each(|pending| pending.note_purged(tag));
             let covered = target.covers_key(key);
             under_way.iter().filter(|_| covered).for_each(|pending| pending.voided.store(true, SeqCst));
             covered

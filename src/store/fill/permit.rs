@@ -113,7 +113,7 @@ impl FillPermit {
         if let Some(stale) = self.stale.take() {
             let mut residents = self.store.memory.lock();
             let description = stale.description.expired(self.store.clock.timestamp());
-            self.store.disk.iter().for_each(|disk| disk.redescribe(&stale, description.clone()));
+            self.store.disk.iter().for_each(|disk| disk.redescribe(&stale, description.clone(), stale.as_of()));
             residents.replace(stale.handle, |current| current.with_description(description));
         }
     }
@@ -149,12 +149,15 @@ impl FillPermit {
         let (old, new) = (stale.freshness(), description.freshness);
         let is_as_before = old.stale_on_arrival && new.stale_on_arrival && old.kept_for_outages == new.kept_for_outages;
         if let Some(disk) = disk.as_ref().filter(|_| !is_as_before) {
-            disk.redescribe(stale, description.clone());
+            disk.redescribe(stale, description.clone(), self.pending.serial);
         }
         if let Some(room) = charge {
-            residents.redescribe(stale, description.clone(), room);
+            residents.redescribe(stale, description.clone(), self.pending.serial, room);
         }
-        self.publish(FetchOutcome::Shared(Arc::new(stale.with_description(description))));
+        self.publish(FetchOutcome::Shared(Arc::new(Object {
+            as_of: self.pending.serial.into(),
+            ..stale.with_description(description)
+        })));
     }
 
     /// Stores a response with no body, such as an outline, and shows it to the waiters.

@@ -31,8 +31,9 @@ impl Store {
         let is_first = matches!(entry, dashmap::Entry::Vacant(_));
         let watch = FillPermit::unshared(self, entry);
         let (record, file) = disk.load(query).await?;
+        let (content, as_of) = (Content::File(file.clone()), watch.pending.serial.into());
         let on_disk =
-            Object::new(query.key, record.serial, record.description, Content::File(file.clone()), record.fetch_time);
+            Object { as_of, ..Object::new(query.key, record.serial, record.description, content, record.fetch_time) };
 
         let (length, bytes) = (on_disk.arrived(), on_disk.bytes());
         let policy_object = self.policy_input.of(query.key, &on_disk.description, bytes, record.fetch_time);
@@ -43,8 +44,8 @@ impl Store {
             room => {
                 let (has_room, mut credit) = (room.is_some(), room.unwrap_or_else(|| self.memory.no_charge()));
                 let freeze = |block: Buffer| block.freeze(&mut credit);
-                let whole =
-                    Object { content: Content::of(file.read_all().await.ok()?.into_iter().map(freeze)), ..on_disk };
+                let blocks = disk.watch().unless_stalled(file.read_all()).await?.ok()?;
+                let whole = Object { content: Content::of(blocks.into_iter().map(freeze)), ..on_disk };
                 let mut residents =
                     has_room.then(|| self.memory.lock()).filter(|_| !watch.pending.is_void_for(&whole.description));
                 let copy = || whole.with_description(whole.description.clone());

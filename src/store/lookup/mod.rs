@@ -53,7 +53,7 @@ pub(crate) enum Lookup {
 impl Store {
     /// The stored response for a request, fresh or not. This is all that a hit needs.
     pub fn find(&self, query: &Query<'_>) -> Option<Arc<Object>> {
-        self.memory.index.find(query.key, |variants| variants.iter().find(|object| query.can_have(object)).cloned())
+        self.memory.find(query.key, |variants| variants.iter().find(|object| query.can_have(object)).cloned())
     }
 
     /// Finds a response or a fetch to share, or else registers the caller's own fetch.
@@ -65,7 +65,7 @@ impl Store {
     ) -> Lookup {
         // A fetch stores its object before it leaves this table, so one of the two is always seen.
         let entry = self.pending_fetches.entry(query.key);
-        let (found, sibling) = self.memory.index.find(query.key, |variants| {
+        let (found, sibling) = self.memory.find(query.key, |variants| {
             let sibling = variants.iter().find(|object| !object.description.variant.suits_all());
             (variants.iter().find(|object| query.can_have(object)).cloned(), sibling.cloned())
         });
@@ -178,8 +178,7 @@ impl Store {
     pub fn count_follower(&self, pending: &PendingFetch, object: &Object, now: Duration) {
         // The cost of a fetch is known only at its end, which then counts its followers.
         if pending.followers.fetch_add(1, Relaxed) >= super::fill::permit::SETTLED {
-            let stored =
-                self.memory.index.find(&pending.key, |all| all.iter().find(|o| o.serial == object.serial).cloned());
+            let stored = self.memory.find(&pending.key, |all| all.iter().find(|o| o.serial == object.serial).cloned());
             self.count_hit(stored.as_deref().unwrap_or(object), now);
         }
     }

@@ -15,6 +15,8 @@ use thread_local::ThreadLocal;
 use crate::store::object::Object;
 
 const RECENT_KEYS: usize = 64;
+/// Enough that none takes long to grow.
+const SHARDS: usize = 256;
 
 /// The objects under one key, newest first. It stands for that key, which spares the map a copy.
 #[derive(Clone)]
@@ -59,10 +61,18 @@ impl Eq for Variants {}
 #[repr(align(128))]
 struct Recent(Mutex<[Option<Variants>; RECENT_KEYS]>);
 
-#[derive(Default)]
 pub(in crate::store) struct Index {
     shared: DashMap<Variants, (), RandomState>,
     recent: ThreadLocal<Recent>,
+}
+
+impl Default for Index {
+    fn default() -> Self {
+        Self {
+            shared: DashMap::with_hasher_and_shard_amount(RandomState::default(), SHARDS),
+            recent: ThreadLocal::new(),
+        }
+    }
 }
 
 impl Index {

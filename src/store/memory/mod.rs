@@ -2,17 +2,20 @@
 
 mod hits;
 mod index;
+mod purge;
 pub(super) mod resident;
 pub(super) mod statistics;
 
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 use smallvec::SmallVec;
 
 use self::hits::Hits;
 use self::index::Index;
+use self::purge::{MOST_BAN_BYTES, Sweep};
 use self::resident::ResidentLimit;
 use self::statistics::Statistics;
 use super::body::block::footprint;
@@ -22,7 +25,7 @@ use super::handover::{EvictionListener, Handover};
 use super::object::coded::Outcome;
 use super::object::{Description, Object};
 use super::policy_state::{PolicyState, Removal};
-use super::purge::target::Purge;
+use super::purge::bans::Bans;
 use crate::config::Settings;
 use crate::policy::{self, Handle, Policy};
 use crate::semantics::{Coding, NotStored, Variant};
@@ -33,7 +36,11 @@ use crate::telemetry::{Count, Metrics};
 type Variants = SmallVec<[Arc<Object>; 1]>;
 
 pub(super) struct Memory {
+    /// It may show what has been purged. [`find`](Self::find) does not.
     pub index: Index,
+    bans: RwLock<Bans>,
+    /// The serial of the newest ban, or zero if there is none. A hit reads no more than this.
+    newest_ban: AtomicU64,
     accounting: Mutex<Accounting>,
     hits: Hits,
     budget: Arc<Budget>,
@@ -53,6 +60,7 @@ struct Accounting {
     heads: Charge,
     drained_hits: Vec<(Duration, Handle)>,
     statistics: Statistics,
+    sweep: Sweep,
 }
 
 impl Memory {
@@ -68,12 +76,15 @@ impl Memory {
         let side_tables = policy.side_table_bytes() + disk.as_ref().map_or(0, Disk::side_table_bytes);
         Self {
             index: Index::default(),
+            bans: RwLock::new(Bans::new(MOST_BAN_BYTES)),
+            newest_ban: AtomicU64::new(0),
             _side_tables: budget.try_take(side_tables.min(budget.capacity())),
             accounting: Mutex::new(Accounting {
                 policy_state: PolicyState::new(policy, clock.clone()),
                 heads: budget.nothing_filled(),
                 drained_hits: Vec::new(),
                 statistics,
+                sweep: Sweep::default(),
             }),
             hits: Hits::default(),
             eviction_listener: OnceLock::new(),
@@ -130,6 +141,7 @@ impl Memory {
                 if let Some(listener) = self.eviction_listener.get()
                     && why == Removal::Evicted
                     && Handover::is_worth_sending(&removed)
+                    && self.ban_on(&removed).is_none()
                 {
                     listener(&removed.key, &|| Handover::of(&removed));
                 }
@@ -179,6 +191,7 @@ impl Residents<'_> {
         policy_object: &policy::Object,
         replaced: Option<&Object>,
     ) -> Option<Arc<Object>> {
+        self.obey_bans_on(&object.key);
         let variant = &object.description.variant;
         let mut others = self.memory.variants(&object.key);
         let is_later = |other: &Object| other.serial > object.serial && other.description.variant == *variant;
@@ -216,13 +229,16 @@ impl Residents<'_> {
     }
 
     /// Gives a resident a new description around the same body. The policy sees no change.
-    pub fn redescribe(&mut self, resident: &Object, description: Description, room: Charge) {
+    pub fn redescribe(&mut self, resident: &Object, description: Description, as_of: u64, room: Charge) {
         if let Some(earlier_bytes) =
             resident.handle.and_then(|handle| self.get(handle)).map(|current| current.head_bytes())
         {
             self.accounting.heads.absorb(room);
             self.accounting.heads.release(earlier_bytes);
-            self.replace(resident.handle, |current| current.with_description(description));
+            self.replace(resident.handle, |current| Object {
+                as_of: as_of.into(),
+                ..current.with_description(description)
+            });
         }
     }
 
@@ -256,39 +272,15 @@ impl Residents<'_> {
             .inspect(|resident| self.accounting.heads.release(resident.head_bytes()))
     }
 
-    /// Removes what `purge` covers, or for a soft one makes it stale. Returns how many there were.
-    pub fn purge(&mut self, purge: &Purge) -> u64 {
-        let PolicyState { ledger, .. } = &self.accounting.policy_state;
-        let tagged = |tag| {
-            let handles = self.accounting.policy_state.tagged(tag).into_iter();
-            handles.filter_map(|handle| ledger.get(handle).cloned())
-        };
-        let covered: Vec<_> = if let Some(tag) = purge.target.tag() {
-            tagged(tag).collect()
-        } else if let Some((keys, tag)) = purge.target.keys().zip(purge.target.derived_tag()) {
-            keys.iter().flat_map(|key| self.memory.variants(key)).chain(tagged(tag)).collect()
-        } else {
-            ledger
-                .starting_at(0)
-                .map(|(_, object)| object)
-                .filter(|object| purge.target.covers_key(&object.key))
-                .cloned()
-                .collect()
-        };
-        let now = self.memory.clock.timestamp();
-        for object in &covered {
-            if purge.soft {
-                self.replace(object.handle, |current| current.with_description(current.description.expired(now)));
-            } else {
-                self.remove(object);
-            }
-        }
-        covered.len() as u64
+    /// The residents from slot number `first` on that have not been purged, each with its own.
+    pub fn starting_at(&self, first: usize) -> impl Iterator<Item = (usize, Arc<Object>)> {
+        let residents = self.accounting.policy_state.ledger.starting_at(first);
+        residents.filter_map(|(handle, object)| Some((handle.index(), self.memory.unless_banned(object)?)))
     }
 
-    /// The residents from slot number `first` on, each with its own.
-    pub fn starting_at(&self, first: usize) -> impl Iterator<Item = (usize, &Arc<Object>)> {
-        self.accounting.policy_state.ledger.starting_at(first).map(|(handle, object)| (handle.index(), object))
+    /// The residents that have saved the most, most first.
+    pub fn leaders(&self) -> impl Iterator<Item = Arc<Object>> {
+        self.statistics().leaders().filter_map(|handle| self.memory.unless_banned(self.get(handle)?))
     }
 
     /// Tells the shadow caches of a request that was no hit in memory, for a body of `length` bytes.

@@ -6,7 +6,7 @@ mod head;
 use std::collections::BTreeSet;
 use std::num::NonZeroU64;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::{Buf, BufMut};
@@ -228,6 +228,8 @@ pub(crate) struct Object {
     pub(super) fetch_micros: u32,
     /// Orders responses by when they were asked for.
     pub(super) serial: u64,
+    /// No purge up to this serial has anything left to do to it.
+    pub(super) as_of: AtomicU64,
     /// Set if it was made to be resident.
     pub(super) handle: Option<Handle>,
 }
@@ -251,6 +253,7 @@ impl Object {
             content,
             fetch_micros,
             serial,
+            as_of: serial.into(),
             handle: None,
         }
     }
@@ -263,7 +266,11 @@ impl Object {
     /// The same body and identity, and not resident.
     pub(super) fn with_description(&self, description: Description) -> Self {
         let copy = Self::new(&self.key, self.serial, description, self.content.clone(), self.fetch_time());
-        Self { hits: self.hits().into(), copies: self.copies.clone(), ..copy }
+        Self { hits: self.hits().into(), copies: self.copies.clone(), as_of: self.as_of().into(), ..copy }
+    }
+
+    pub(super) fn as_of(&self) -> u64 {
+        self.as_of.load(Relaxed)
     }
 
     pub(super) fn key_hash(&self) -> u64 {

@@ -99,9 +99,7 @@ impl Store {
         let object = |content| Object::new(key, serial, description.clone(), content, took);
         let lock_unless_purged = || Some(self.memory.lock()).filter(|_| !watch.pending.is_void_for(&description));
 
-        // The disk takes nothing until its scan has ended.
-        let disk = self.disk.as_ref().filter(|disk| !disk.is_scanning());
-        if let Some(Ok(mut fill)) = disk.map(|disk| disk.disk_fill(Some(length)))
+        if let Some(Ok(mut fill)) = self.disk.as_ref().map(|disk| disk.disk_fill(Some(length)))
             && fill.append(blocks(&mut self.memory.no_charge()).into_vec(), policy_object).await.is_ok()
         {
             let committing = {

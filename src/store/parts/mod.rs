@@ -21,6 +21,7 @@ use bytes::Bytes;
 
 use self::spans::Spans;
 use super::body::Reader;
+use super::disk::purge::Durability;
 use super::fill::permit::FillPermit;
 use super::listing::Tier;
 use super::object::{Description, Object};
@@ -150,7 +151,8 @@ impl Parts {
     }
 
     pub fn remove_all(&self) {
-        self.store().apply(Purge { target: Target::Tag(self.prefix.clone()), soft: false });
+        let purge = Purge { target: Target::Tag(self.prefix.clone()), soft: false };
+        let _ = self.store().apply(purge, Some(key::place_of(&self.prefix)), Durability::None);
     }
 
     /// Adds `chunks`, which are the bytes from `start` on and lie within one part.
@@ -204,9 +206,10 @@ impl Parts {
         self.load(number).await.map(|part| part.spans).unwrap_or_default()
     }
 
-    /// It reads no file, and so errs towards no while the disk is being scanned.
+    /// It reads no file, and so errs towards no while the disk is being scanned or swept.
     fn is_full(&self, number: u64) -> bool {
-        !self.store().is_scanning() && self.store().holds(&self.key(number, true))
+        let (Store { memory, disk, .. }, key) = (&**self.store(), self.key(number, true));
+        memory.find(&key, |variants| !variants.is_empty()) || disk.as_ref().is_some_and(|disk| disk.surely_holds(&key))
     }
 
     /// The key tells whether a part is full, so that the index alone can say what is missing.

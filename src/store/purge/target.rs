@@ -29,7 +29,7 @@ pub(crate) struct Purge {
 pub(crate) struct Purged {
     pub memory: u64,
     pub disk: u64,
-    /// The disk tier is still deleting. It serves none of it meanwhile.
+    /// A tier is still looking for more, and its count is of what it has found so far. It serves none of it meanwhile.
     pub sweeping: bool,
     /// In a cluster: the log could not be reached, so the other nodes have not been told yet.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -65,8 +65,7 @@ impl Target {
 
     pub fn covers_key(&self, key: &str) -> bool {
         let place = key::place_of(key);
-        let compared =
-            |pattern: &str| if pattern.starts_with('/') { &place[place.find('/').unwrap_or(0)..] } else { place };
+        let compared = |pattern: &str| if pattern.starts_with('/') { key::path_of(place) } else { place };
         match self {
             Self::Url(pattern) => compared(pattern) == pattern,
             Self::Prefix(pattern) => compared(pattern).starts_with(pattern),
@@ -77,16 +76,15 @@ impl Target {
 
     /// The keys that it covers, if they can be named, but for those that [`derived_tag`](Self::derived_tag) finds.
     pub(in crate::store) fn keys(&self) -> Option<[String; 4]> {
-        let place = self.place()?;
-        let forms = [("http://", ""), ("https://", ""), ("http://", key::AUTHORISED), ("https://", key::AUTHORISED)];
-        Some(forms.map(|(scheme, suffix)| [scheme, place, suffix].concat()))
+        self.place().map(key::keys_of)
     }
 
     pub(in crate::store) fn derived_tag(&self) -> Option<u64> {
         self.place().map(key::tag_of)
     }
 
-    fn place(&self) -> Option<&str> {
+    /// Its URL without the scheme, if it is for one.
+    pub(in crate::store) fn place(&self) -> Option<&str> {
         if let Self::Url(place) = self { Some(place.as_str()).filter(|place| !place.starts_with('/')) } else { None }
     }
 

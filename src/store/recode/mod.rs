@@ -76,7 +76,7 @@ impl Store {
     }
 
     fn find_in_any_coding(&self, query: &Query<'_>) -> Option<Arc<Object>> {
-        self.memory.index.find(query.key, |variants| {
+        self.memory.find(query.key, |variants| {
             let in_any_coding = || variants.iter().find(|object| query.selects_in_any_coding(&object.description));
             variants.iter().find(|object| query.can_have(object)).or_else(in_any_coding).cloned()
         })

@@ -16,6 +16,8 @@ mod client;
 pub mod distance;
 mod origin;
 mod proxy;
+#[cfg(target_os = "linux")]
+mod stalling_disk;
 mod wire;
 
 use std::time::{Duration, Instant};
@@ -25,6 +27,8 @@ pub use certificates::Authority;
 pub use client::{Answer, Client};
 pub use origin::{Exchange, Origin};
 pub use proxy::{Endpoint, Proxy, START};
+#[cfg(target_os = "linux")]
+pub use stalling_disk::StallingDisk;
 pub use wire::{Head, head};
 
 pub const FRESH: &str = "cache-control: max-age=60";

@@ -117,10 +117,12 @@ impl Endpoint {
         eventually(&format!("{name} to be {value}"), || (self.metric(name) == value).then_some(()));
     }
 
+    pub fn stats(&self) -> serde_json::Value {
+        serde_json::from_slice(&self.ask_admin("GET /stats").body).unwrap()
+    }
+
     pub fn await_scan(&self) {
-        eventually("the scan of the disk", || {
-            self.ask_admin("GET /stats").text().contains("\"disk_scanning\": false").then_some(())
-        });
+        eventually("the scan of the disk", || (self.stats()["disk_scanning"] == false).then_some(()));
     }
 
     /// Sends `count` equal requests, and returns once all are waiting for a fetch that is under way.

@@ -6,4 +6,7 @@ mod estimates;
 mod eviction;
 mod purge_dialects;
 mod purging;
+#[cfg(target_os = "linux")]
+mod stalls;
+mod sweeps;
 mod zero_copy;

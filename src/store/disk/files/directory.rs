@@ -1,11 +1,18 @@
 //! The names of things in the cache directory. Anything with another name is not ours, and is never touched.
 
-use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::fs::{self, DirBuilder, DirEntry, File, OpenOptions, ReadDir, TryLockError};
 use std::io::{self, Read};
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-use super::format::VERSION;
+use parking_lot::Mutex;
+
+use super::format::{Record, VERSION};
+use super::record::read_record;
+use crate::store::body::file::Wait;
+use crate::store::stall::Watch;
 
 pub(in crate::store::disk) const SHARDS: usize = 64;
 /// The most variants of one URL on disk.
@@ -35,9 +42,18 @@ impl Name {
     }
 }
 
+/// The rest of a folder's listing.
+pub(in crate::store::disk) type Names = ReadDir;
+
+/// Its calls are watched, but for those at the start and the flushes, which no request waits for.
 pub(in crate::store::disk) struct Directory {
     root: PathBuf,
     block_size: u64,
+    pub watch: Arc<Watch>,
+    /// A bit for each folder with removals that may not have reached the device.
+    unflushed: AtomicU64,
+    has_rewrites: AtomicBool,
+    flushing: Mutex<()>,
 }
 
 /// Stored answers may be as sensitive as the requests for them, so only the owner can read them.
@@ -75,7 +91,8 @@ impl Directory {
             }
         }
         let block_size = rustix::fs::fstatvfs(&marker)?.f_frsize.clamp(512, 64 << 10);
-        Ok((Self { root: root.into(), block_size }, marker))
+        let (watch, unflushed, has_rewrites, flushing) = Default::default();
+        Ok((Self { root: root.into(), block_size, watch, unflushed, has_rewrites, flushing }, marker))
     }
 
     pub fn path(&self) -> &Path {
@@ -94,49 +111,96 @@ impl Directory {
         self.shard(name.shard()).join(name.text())
     }
 
-    pub fn shard(&self, shard: usize) -> PathBuf {
+    fn shard(&self, shard: usize) -> PathBuf {
         self.objects().join(format!("{shard:02x}"))
     }
 
     /// A new file for an object to be written to before it gets its name.
     pub fn create_unfinished(&self) -> io::Result<(PathBuf, File)> {
         let path = self.objects().join(format!("{:016x}.part", fastrand::u64(..)));
-        let file = with_parent(&path, || private_file().create_new(true).open(&path))?;
+        let file = self.watch.during(|| with_parent(&path, || private_file().create_new(true).open(&path)))?;
         Ok((path, file))
     }
 
     pub fn finish(&self, unfinished: &Path, name: Name) -> io::Result<()> {
         let path = self.object(name);
-        with_parent(&path, || fs::rename(unfinished, &path))
+        self.watch.during(|| with_parent(&path, || fs::rename(unfinished, &path)))
     }
 
-    /// Flushes a folder's removals. If it is gone itself, that is a removal in the folder above.
-    pub fn sync(&self, shard: usize) -> io::Result<()> {
-        for folder in [self.shard(shard), self.objects()] {
-            match File::open(folder) {
-                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                folder => return folder?.sync_all(),
+    /// A file's record and its size.
+    pub fn read(&self, name: Name, wait: Wait) -> io::Result<(Record, u64, File)> {
+        let read = || {
+            let file = wait.open(&self.object(name))?;
+            read_record(&file, wait).map(|(record, size)| (record, size, file))
+        };
+        if wait == Wait::Blocking { self.watch.during(read) } else { read() }
+    }
+
+    pub fn overwrite(&self, name: Name, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.watch.during(|| File::options().write(true).open(self.object(name))?.write_all_at(bytes, offset))
+    }
+
+    pub fn remove(&self, name: Name) -> io::Result<()> {
+        let removed = self.watch.during(|| fs::remove_file(self.object(name)));
+        self.unflushed.fetch_or(1 << name.shard(), SeqCst);
+        if_found(removed).map(drop)
+    }
+
+    /// An empty folder takes an inode too. One that is not empty stays.
+    pub fn remove_if_empty(&self, shard: usize) {
+        let _ = self.watch.during(|| fs::remove_dir(self.shard(shard)));
+    }
+
+    /// Has the next [`flush`](Self::flush) cover the files' contents too.
+    pub fn note_rewrite(&self) {
+        self.has_rewrites.store(true, SeqCst);
+    }
+
+    /// Makes the removals so far, and the rewrites that were noted, outlast a power cut.
+    pub fn flush(&self) -> io::Result<()> {
+        let _alone = self.flushing.lock();
+        let (folders, has_rewrites) = (self.unflushed.swap(0, SeqCst), self.has_rewrites.swap(false, SeqCst));
+        let flushed = match has_rewrites {
+            true => flush_filesystem(&self.root),
+            false => {
+                (0..SHARDS).filter(|shard| folders >> shard & 1 == 1).try_for_each(|shard| self.flush_folder(shard))
             }
-        }
-        Ok(())
+        };
+        flushed.inspect_err(|_| {
+            self.unflushed.fetch_or(folders, SeqCst);
+            self.has_rewrites.fetch_or(has_rewrites, SeqCst);
+        })
     }
 
-    /// Removes what a crash has left half written.
-    pub fn remove_unfinished(&self) -> io::Result<()> {
-        let is_ours =
-            |name: &String| name.strip_suffix(".part").is_some_and(|stem| Name::parse(&format!("{stem}-0")).is_some());
-        file_names(&self.objects())?
-            .into_iter()
-            .filter(is_ours)
-            .try_for_each(|name| fs::remove_file(self.objects().join(name)))
+    /// If it is gone itself, that is a removal in the folder above.
+    fn flush_folder(&self, shard: usize) -> io::Result<()> {
+        let folder =
+            [self.shard(shard), self.objects()].into_iter().find_map(|it| if_found(File::open(it)).transpose());
+        folder.map_or(Ok(()), |folder| folder?.sync_all())
     }
 
-    pub fn names(&self, shard: usize) -> io::Result<Vec<Name>> {
-        Ok(file_names(&self.shard(shard))?
-            .iter()
-            .filter_map(|name| Name::parse(name))
-            .filter(|name| name.shard() == shard)
-            .collect())
+    /// Takes a small file all the way to the device, and removes it.
+    pub fn write_trial_file(&self) -> io::Result<()> {
+        let (path, file) = self.create_unfinished()?;
+        file.write_all_at(b"trial", 0).and_then(|()| file.sync_data()).and(fs::remove_file(path))
+    }
+
+    /// What a crash has left half written.
+    pub fn unfinished(&self) -> io::Result<Vec<PathBuf>> {
+        let is_ours = |name: String| Name::parse(&format!("{}-0", name.strip_suffix(".part")?));
+        let entries = if_found(fs::read_dir(self.objects()))?.into_iter().flatten().collect::<io::Result<Vec<_>>>()?;
+        Ok(entries.iter().filter(|entry| file_name(entry).and_then(is_ours).is_some()).map(DirEntry::path).collect())
+    }
+
+    /// The next file of a folder. `names` is `None` at first.
+    pub fn next_name(&self, shard: usize, names: &mut Option<Names>) -> io::Result<Option<Name>> {
+        self.watch.during(|| {
+            if names.is_none() {
+                *names = if_found(fs::read_dir(self.shard(shard)))?;
+            }
+            let ours = |entry: DirEntry| Name::parse(&file_name(&entry)?).filter(|name| name.shard() == shard);
+            names.iter_mut().flatten().find_map(|entry| entry.map(ours).transpose()).transpose()
+        })
     }
 
     fn objects(&self) -> PathBuf {
@@ -155,11 +219,26 @@ fn with_parent<T>(path: &Path, action: impl Fn() -> io::Result<T>) -> io::Result
     }
 }
 
-fn file_names(folder: &Path) -> io::Result<Vec<String>> {
-    let entries = match fs::read_dir(folder) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
-        entries => entries?.collect::<io::Result<Vec<_>>>()?,
-    };
-    let files = entries.into_iter().filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_file()));
-    Ok(files.filter_map(|entry| entry.file_name().into_string().ok()).collect())
+fn if_found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// `None` for anything but a file.
+fn file_name(entry: &DirEntry) -> Option<String> {
+    entry.file_name().into_string().ok().filter(|_| entry.file_type().is_ok_and(|kind| kind.is_file()))
+}
+
+/// One call, however many files have changed.
+#[cfg(target_os = "linux")]
+fn flush_filesystem(path: &Path) -> io::Result<()> {
+    Ok(rustix::fs::syncfs(File::open(path)?)?)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn flush_filesystem(path: &Path) -> io::Result<()> {
+    rustix::fs::sync();
+    File::open(path)?.sync_all()
 }

@@ -20,6 +20,7 @@ pub(super) const FOOTER: usize = 8;
 #[derive(Clone, Debug)]
 pub(in crate::store) struct Record {
     pub run: u64,
+    /// No purge of that run up to this serial covers it.
     pub serial: u64,
     pub fetch_time: Duration,
     pub length: u64,
@@ -33,7 +34,7 @@ impl Record {
     /// `length` and `checksums` are those of the body as written.
     pub(in crate::store::disk) fn of(object: &Object, run: u64, length: u64, checksums: Vec<u32>) -> Self {
         let (key, description) = (object.key.to_string(), object.description.clone());
-        Self { run, serial: object.serial, fetch_time: object.fetch_time(), length, key, description, checksums }
+        Self { run, serial: object.as_of(), fetch_time: object.fetch_time(), length, key, description, checksums }
     }
 
     /// Where the record starts.

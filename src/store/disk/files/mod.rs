@@ -3,6 +3,6 @@
 pub(super) mod directory;
 pub(super) mod format;
 pub(super) mod journal;
-pub(super) mod record;
+mod record;
 pub(super) mod space;
 pub(super) mod unfinished;

@@ -11,7 +11,7 @@ const FIRST_LOOK: u64 = 2048;
 const LARGEST_TAIL: usize = 64 << 20;
 
 /// A file's record, and its size.
-pub(in crate::store::disk) fn read_record(file: &File, wait: Wait) -> io::Result<(Record, u64)> {
+pub(super) fn read_record(file: &File, wait: Wait) -> io::Result<(Record, u64)> {
     let damaged = || io::Error::new(io::ErrorKind::InvalidData, "its record is damaged");
     let size = file.metadata()?.len();
     let mut end = wait.read(file, size.saturating_sub(FIRST_LOOK), size.min(FIRST_LOOK) as usize)?;

@@ -28,7 +28,9 @@ pub(in crate::store::disk) fn is_full(error: &io::Error) -> bool {
 impl State {
     /// The bytes and inodes that are free. A filesystem that does not count them has no end of them.
     fn free_space(&self) -> (u64, u64) {
-        let Ok(stat) = rustix::fs::statvfs(self.directory.path()) else { return (u64::MAX, u64::MAX) };
+        let Ok(stat) = self.directory.watch.during(|| rustix::fs::statvfs(self.directory.path())) else {
+            return (u64::MAX, u64::MAX);
+        };
         (
             if stat.f_blocks == 0 { u64::MAX } else { stat.f_bavail.saturating_mul(stat.f_frsize) },
             if stat.f_files == 0 { u64::MAX } else { stat.f_favail },

@@ -18,7 +18,8 @@ pub(in crate::store::disk) struct Unfinished {
 impl Unfinished {
     fn create(state: &State) -> io::Result<Self> {
         let (path, file) = state.directory.create_unfinished()?;
-        let body = BodyFile::create(file).inspect_err(|_| drop(std::fs::remove_file(&path)))?;
+        let body =
+            BodyFile::create(file, state.directory.watch.clone()).inspect_err(|_| drop(std::fs::remove_file(&path)))?;
         Ok(Self { path, body: Arc::new(body) })
     }
 
@@ -40,7 +41,7 @@ impl Unfinished {
 impl Drop for Unfinished {
     fn drop(&mut self) {
         if !self.path.as_os_str().is_empty() {
-            let _ = std::fs::remove_file(&self.path);
+            let _ = self.body.watch.during(|| std::fs::remove_file(&self.path));
         }
     }
 }

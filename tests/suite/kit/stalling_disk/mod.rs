@@ -1,0 +1,59 @@
+//! A disk that stops answering when a test says so, under the real binary.
+//!
+//! ```ignore
+//! let disk = StallingDisk::new();
+//! let proxy = Process::start(disk.under(&mut Process::command(&["--origin", &origin.url("")])));
+//! disk.stall();
+//! proxy.await_message("does not answer");
+//! disk.recover();
+//! ```
+
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use super::{run, write};
+
+pub struct StallingDisk {
+    /// The disk tier's directory.
+    pub folder: TempDir,
+    controls: TempDir,
+}
+
+impl StallingDisk {
+    pub fn new() -> Self {
+        let (folder, controls) = (TempDir::new().unwrap(), TempDir::new().unwrap());
+        write(&controls, "preload.rs", include_str!("preload.rs"));
+        let mut rustc = Command::new(std::env::var_os("RUSTC").unwrap_or("rustc".into()));
+        rustc.args(["--edition=2024", "--crate-type=cdylib", "--out-dir"]).arg(controls.path());
+        run(rustc.arg(controls.path().join("preload.rs")));
+        Self { folder, controls }
+    }
+
+    /// Makes it the disk tier of a `tenure serve`.
+    pub fn under<'a>(&self, serve: &'a mut Command) -> &'a mut Command {
+        let controls = self.controls.path();
+        serve.env("LD_PRELOAD", controls.join("libpreload.so")).env("STALLING_DISK", controls);
+        serve.arg("--disk").arg(self.folder.path())
+    }
+
+    /// Every call on an object's file waits. Purges can still be recorded.
+    pub fn stall(&self) {
+        write(&self.controls, "objects", "");
+    }
+
+    pub fn stall_journal(&self) {
+        write(&self.controls, "journal", "");
+    }
+
+    /// To open, rename or remove an object's file takes 20 ms, so a scan or a sweep lasts.
+    pub fn slow_down(&self) {
+        write(&self.controls, "slow", "");
+    }
+
+    pub fn recover(&self) {
+        ["objects", "journal", "slow"]
+            .into_iter()
+            .for_each(|fault| _ = std::fs::remove_file(self.controls.path().join(fault)));
+    }
+}
