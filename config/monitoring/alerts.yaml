@@ -6,8 +6,13 @@ groups:
         for: 5m
         labels: { severity: critical }
         annotations: { summary: "More than 5% of fetches from {{ $labels.instance }} fail." }
+      - alert: TenureSiteFailing
+        expr: sum by (instance, site) (rate(tenure_site_responses_total{status="5xx"}[5m])) > 0.05 * sum by (instance, site) (rate(tenure_site_responses_total[5m]))
+        for: 5m
+        labels: { severity: critical }
+        annotations: { summary: "More than 5% of the answers for {{ $labels.site }} at {{ $labels.instance }} are server errors." }
       - alert: TenureSheddingLoad
-        expr: rate(tenure_refused_total{cause=~"queue-.*"}[5m]) > 0
+        expr: rate(tenure_refused_total{cause=~"queue-.*|overload"}[5m]) > 0
         for: 5m
         labels: { severity: critical }
         annotations: { summary: "An origin cannot keep up, and {{ $labels.instance }} is answering 503." }
@@ -35,10 +40,10 @@ groups:
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.instance }} refused new settings. Its log says why." }
       - alert: TenureOriginUnwell
-        expr: tenure_health_checks{state="failing"} > 0
+        expr: tenure_origin_up == 0
         for: 5m
         labels: { severity: warning }
-        annotations: { summary: "An origin of {{ $labels.instance }} fails its health check." }
+        annotations: { summary: "The origin {{ $labels.origin }} of {{ $labels.instance }} is down." }
       - alert: TenureCertificateNotRenewed
         expr: tenure_acme_failing > 0
         for: 30m
@@ -49,3 +54,8 @@ groups:
         for: 15m
         labels: { severity: critical }
         annotations: { summary: "A certificate of {{ $labels.instance }} is missing, or ends within a day." }
+      - alert: TenureCertificateFileEnding
+        expr: tenure_certificate_expiry_timestamp_seconds{source="file"} - time() < 14 * 86400
+        for: 15m
+        labels: { severity: warning }
+        annotations: { summary: "The certificate for {{ $labels.name }} at {{ $labels.instance }} ends within 14 days. Renew it, and reload." }

@@ -63,6 +63,8 @@ pub(crate) struct AcmeReport {
     pub failing: u64,
     /// When the first certificate ends. `None` if a name has none.
     pub expiry: Option<SystemTime>,
+    /// When each name's ends.
+    pub ends: Vec<(String, SystemTime)>,
 }
 
 impl Name {
@@ -167,6 +169,10 @@ impl Acme {
             failures: self.failures.load(Relaxed),
             failing: names.values().filter(|name| name.lock().attempts.failures > 0).count() as u64,
             expiry: expiries.min().flatten(),
+            ends: names
+                .iter()
+                .filter_map(|(name, it)| Some((name.clone(), it.lock().certificate.as_ref()?.expires)))
+                .collect(),
         }
     }
 

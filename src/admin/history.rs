@@ -12,8 +12,7 @@ pub(crate) const SAMPLE_EVERY: Duration = Duration::from_secs(2);
 const SAMPLES: usize = 1800;
 const POINTS: usize = 90;
 
-/// The outcomes for which no body was fetched, and those for which one was.
-const SPARED: [Outcome; 4] = [Outcome::Hit, Outcome::Stale, Outcome::Revalidated, Outcome::Collapsed];
+/// The outcomes for which a body was fetched.
 const FETCHED: [Outcome; 2] = [Outcome::Miss, Outcome::Pass];
 
 /// What was spared and what was fetched, since the start.
@@ -29,7 +28,7 @@ impl Sample {
     pub fn take(metrics: &Metrics, uptime: Duration) -> Self {
         let totals = metrics.totals();
         let split = |of: &dyn Fn(Outcome) -> u64| {
-            [&SPARED[..], &FETCHED].map(|outcomes| outcomes.iter().map(|&outcome| of(outcome) as f64).sum())
+            [&Outcome::SPARED[..], &FETCHED].map(|outcomes| outcomes.iter().map(|&outcome| of(outcome) as f64).sum())
         };
         Self {
             seconds: uptime.as_secs_f64(),
@@ -42,7 +41,7 @@ impl Sample {
 
 /// The body bytes that clients got without an origin sending them.
 pub(super) fn saved_bytes(metrics: &Metrics) -> u64 {
-    SPARED.into_iter().map(|outcome| metrics.totals().bytes(outcome)).sum()
+    Outcome::SPARED.into_iter().map(|outcome| metrics.totals().bytes(outcome)).sum()
 }
 
 #[derive(Default)]

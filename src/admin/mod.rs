@@ -8,17 +8,19 @@ mod parameters;
 mod prometheus;
 mod stats;
 mod targets;
+mod trace;
 
 use std::convert::Infallible;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, Method, Request, Response, StatusCode, request};
-use http_body_util::Full;
+use http_body_util::combinators::UnsyncBoxBody;
+use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -36,20 +38,22 @@ use crate::proxy::{Observer, Services};
 use crate::store::Store;
 use crate::support::clock::Clock;
 use crate::support::error::Error;
-use crate::telemetry::Metrics;
+use crate::telemetry::{Metrics, Tracer, Traffic};
 use crate::upstream::Upstream;
 
 const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 /// Bounds every other wait on an admin connection.
 const CONNECTION_LIFETIME: Duration = Duration::from_secs(600);
 
-type Page = Response<Full<Bytes>>;
+type Page = Response<UnsyncBoxBody<Bytes, Infallible>>;
 
 /// What the admin port needs from the server: the parts that a reload replaces, and the reload.
 pub(crate) trait Control: Send + Sync {
     fn settings(&self) -> Arc<Settings>;
     fn upstream(&self) -> Arc<Upstream>;
     fn acme(&self) -> Arc<Acme>;
+    /// Of those that came from files, by name.
+    fn certificate_ends(&self) -> Vec<(String, SystemTime)>;
     /// Returns the changed settings that need a restart. It blocks.
     fn reload(&self) -> Result<Vec<&'static str>, Error>;
 }
@@ -59,6 +63,8 @@ pub(crate) struct Admin {
     store: Arc<Store>,
     cluster: Option<Arc<Cluster>>,
     metrics: Arc<Metrics>,
+    traffic: Arc<Traffic>,
+    tracer: Arc<Tracer>,
     clock: Clock,
     observer: Arc<Observer>,
     history: History,
@@ -80,12 +86,14 @@ impl Admin {
         open_connections: Arc<AtomicU64>,
         stopping: CancellationToken,
     ) -> Self {
-        let Services { store, cluster, metrics, clock, observer, .. } = services.clone();
+        let Services { store, cluster, metrics, traffic, tracer, clock, observer, .. } = services.clone();
         Self {
             control,
             store,
             cluster,
             metrics,
+            traffic,
+            tracer,
             clock,
             observer,
             history: History::default(),
@@ -97,6 +105,7 @@ impl Admin {
     /// Call every [`SAMPLE_EVERY`].
     pub fn take_sample(&self) {
         self.history.push(self.sample());
+        drop(self.traffic.totals(self.clock.uptime()));
     }
 
     fn sample(&self) -> Sample {
@@ -135,6 +144,7 @@ impl Admin {
             "/dashboard.css" => page(StatusCode::OK, "text/css", include_str!("dashboard/dashboard.css")),
             "/dashboard.js" => script(include_str!("dashboard/dashboard.js")),
             "/parts.js" => script(include_str!("dashboard/parts.js")),
+            "/traffic.js" => script(include_str!("dashboard/traffic.js")),
             "/advice.js" => script(include_str!("dashboard/advice.js")),
             "/advice" => advice::answer(self, query()?).await?,
             "/history" => json(&serde_json::json!([self.history.points(), vec![self.sample()]].concat())),
@@ -145,6 +155,7 @@ impl Admin {
                     .map_err(|error| Refused(StatusCode::UNPROCESSABLE_ENTITY, error.to_string()))?;
                 json(&serde_json::json!({ "needs_restart": fixed }))
             }
+            "/trace" => trace::answer(self, query()?)?,
             "/purge" => json(&objects::purge(self, query()?).await?),
             "/objects" => json(&objects::list(self, query()?).await?),
             "/object" => json(&objects::inspect(self, query()?).await?),
@@ -170,7 +181,7 @@ fn text(status: StatusCode, line: &str) -> Page {
 }
 
 fn page(status: StatusCode, media_type: &'static str, body: impl Into<Bytes>) -> Page {
-    let mut page = Response::new(Full::new(body.into()));
+    let mut page = Response::new(Full::new(body.into()).boxed_unsync());
     *page.status_mut() = status;
     for (name, value) in [
         (CONTENT_TYPE, media_type),

@@ -15,7 +15,7 @@ const PAGE: usize = 100;
 const LARGEST_PAGE: usize = 1000;
 
 pub(super) async fn purge(admin: &Admin, mut query: Parameters) -> Result<Value, Refused> {
-    let targets = targets::named_in(&mut query, &admin.control.settings().route_table())?;
+    let (targets, doubt) = targets::named_in(&mut query, &admin.control.settings().route_table())?;
     if targets.is_empty() {
         return Err(bad_request("give one of url, prefix, tag or all"));
     }
@@ -24,7 +24,10 @@ pub(super) async fn purge(admin: &Admin, mut query: Parameters) -> Result<Value,
     let purged = purge_everywhere(&admin.store, admin.cluster.as_deref(), targets, soft)
         .await
         .map_err(|why| Refused(StatusCode::INTERNAL_SERVER_ERROR, why))?;
-    Ok(json!(purged))
+    match doubt.filter(|_| purged.memory + purged.disk == 0) {
+        Some(doubt) => Err(bad_request(format!("nothing was purged: no such URL is stored, and {doubt}"))),
+        None => Ok(json!(purged)),
+    }
 }
 
 pub(super) async fn list(admin: &Admin, mut query: Parameters) -> Result<Value, Refused> {
@@ -33,7 +36,7 @@ pub(super) async fn list(admin: &Admin, mut query: Parameters) -> Result<Value, 
         Some("disk") => Tier::Disk,
         Some(_) => return Err(bad_request("tier must be memory or disk")),
     };
-    let targets = targets::named_in(&mut query, &admin.control.settings().route_table())?;
+    let (targets, _) = targets::named_in(&mut query, &admin.control.settings().route_table())?;
     let target = targets.into_iter().next().unwrap_or(Target::All);
     let (first, limit) = (query.number("from")?.unwrap_or(0), query.number("limit")?.unwrap_or(PAGE));
     query.finish()?;

@@ -1,5 +1,6 @@
-//! `/metrics`, in the OpenMetrics text format. Every label but `origin` has a fixed set of values.
+//! `/metrics`, in the OpenMetrics text format. No client can make the number of series grow past a bound.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -20,7 +21,7 @@ use crate::policy::placement::MOST_LEVELS;
 use crate::semantics::NotStored;
 use crate::store::Store;
 use crate::support::failure::Cause;
-use crate::telemetry::{Count, Distribution, Histogram, Metrics, Outcome, Phase};
+use crate::telemetry::{Count, Distribution, Histogram, Metrics, Outcome, Phase, STATUSES, Tally};
 use crate::upstream::OriginReport;
 
 pub(super) const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -77,10 +78,21 @@ impl Page<'_> {
         label: &str,
         readings: impl Iterator<Item = (&'a str, Reading)>,
     ) -> fmt::Result {
-        let mut readings = readings.peekable();
+        self.labelled(name, help, readings.map(|(value, reading)| ([(label, value)], reading)))
+    }
+
+    fn labelled<'a, 'b, const N: usize>(
+        &mut self,
+        name: &str,
+        help: &str,
+        readings: impl Iterator<Item = ([(&'a str, &'b str); N], Reading)>,
+    ) -> fmt::Result {
+        // The encoder escapes nothing.
+        let is_plain = |(_, value): &(&str, &str)| !value.contains(['"', '\\', '\n']);
+        let mut readings = readings.filter(|(labels, _)| labels.iter().all(is_plain)).peekable();
         let Some((_, first)) = readings.peek() else { return Ok(()) };
         let mut out = self.0.encode_descriptor(name, help, None, first.kind())?;
-        readings.try_for_each(|(value, reading)| reading.encode(out.encode_family(&[(label, value)])?))
+        readings.try_for_each(|(labels, reading)| reading.encode(out.encode_family(&labels)?))
     }
 }
 
@@ -96,12 +108,16 @@ impl Collector for Scrape {
     fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
         let (admin, mut page) = (&*self.0, Page(encoder));
         write_totals(&mut page, &admin.metrics)?;
+        let sites = admin.traffic.totals(admin.clock.uptime()).sites();
+        write_sites(&mut page, &sites)?;
         write_store(&mut page, &admin.store)?;
         if let Some(cluster) = &admin.cluster {
             write_cluster(&mut page, cluster, admin.clock.uptime())?;
         }
         let upstream = admin.control.upstream();
         write_health(&mut page, upstream.health())?;
+        write_origins_up(&mut page, admin)?;
+        write_certificates(&mut page, admin)?;
         if !admin.control.settings().acme.is_empty() {
             write_acme(&mut page, &admin.control.acme())?;
         }
@@ -159,6 +175,35 @@ fn write_totals(page: &mut Page<'_>, metrics: &Metrics) -> fmt::Result {
     Ok(())
 }
 
+fn write_sites(page: &mut Page<'_>, sites: &[(String, Tally)]) -> fmt::Result {
+    let answers = sites.iter().flat_map(|(site, tally)| {
+        // A rate misses a series' first rise, so the one that alerts watch is there from the start.
+        let counts = STATUSES.into_iter().zip(tally.answers).filter(|&(status, count)| count > 0 || status == "5xx");
+        counts.map(move |(status, count)| ([("site", &**site), ("status", status)], Counter(count)))
+    });
+    page.labelled("site_responses", "Answers, by site and by the class of their status.", answers)
+}
+
+/// Only those in the settings, since a forward proxy's clients name hosts that never were up.
+fn write_origins_up(page: &mut Page<'_>, admin: &Admin) -> fmt::Result {
+    let (settings, down) = (admin.control.settings(), admin.control.upstream().down());
+    let origins = settings.routes.iter().flat_map(|route| &route.origins).chain(settings.origin.iter().map(|it| &it.0));
+    let origins: BTreeSet<_> = origins.map(|origin| origin.site()).collect();
+    let readings = origins.into_iter().map(|origin| (origin, Gauge((!down.contains(origin)).into())));
+    page.family("origin_up", "0 while it fails its health check, or its requests.", "origin", readings)
+}
+
+fn write_certificates(page: &mut Page<'_>, admin: &Admin) -> fmt::Result {
+    let sources = [("file", admin.control.certificate_ends()), ("acme", admin.control.acme().report().ends)];
+    let ends = sources.iter().flat_map(|(source, ends)| {
+        ends.iter().map(move |(name, end)| {
+            let seconds = end.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+            ([("name", &**name), ("source", *source)], Gauge(seconds))
+        })
+    });
+    page.labelled("certificate_expiry_timestamp_seconds", "When each certificate in use ends.", ends)
+}
+
 fn write_store(page: &mut Page<'_>, store: &Store) -> fmt::Result {
     let usage = store.usage();
     let tiers = |level: fn(&_) -> u64| usage.iter().map(move |(tier, usage)| (tier.label(), Gauge(level(usage))));
@@ -203,14 +248,8 @@ fn write_acme(page: &mut Page<'_>, acme: &Acme) -> fmt::Result {
 }
 
 fn write_origins(page: &mut Page<'_>, reports: &[OriginReport]) -> fmt::Result {
-    let is_plain = |report: &&OriginReport| !report.origin.contains(['"', '\\', '\n']);
     let mut family = |name, help, reading: fn(&OriginReport) -> Reading| {
-        page.family(
-            name,
-            help,
-            "origin",
-            reports.iter().filter(is_plain).map(|report| (&*report.origin, reading(report))),
-        )
+        page.family(name, help, "origin", reports.iter().map(|report| (&*report.origin, reading(report))))
     };
     family("origin_limit", "Fetches that may be under way at once; 0 if there is no limit.", |report| {
         Gauge(report.queue.limit.unwrap_or(0) as u64)
@@ -226,6 +265,7 @@ fn write_load(page: &mut Page<'_>, admin: &Admin) -> fmt::Result {
     page.single("window_waiting", "Batches waiting for a fetch slot.", Gauge(load.waiting))?;
     page.single("window_fetching", "Fetch slots in use.", Gauge(load.fetching))?;
     let tasks = tokio::runtime::Handle::current().metrics().num_alive_tasks();
+    page.single("trace_watchers", "Traces being read.", Gauge(admin.tracer.watchers() as u64))?;
     page.single("tasks", "Asynchronous tasks alive.", Gauge(tasks as u64))?;
     page.single("open_connections", "Client connections open.", Gauge(admin.open_connections.load(Relaxed)))
 }

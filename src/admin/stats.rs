@@ -1,5 +1,6 @@
 //! `/stats`: the main figures as JSON, for people and for the dashboard.
 
+use std::net::IpAddr;
 use std::sync::atomic::Ordering::Relaxed;
 
 use serde_json::{Map, Value, json};
@@ -8,9 +9,11 @@ use super::{Admin, history, objects};
 use crate::cluster::{Cluster, Member};
 use crate::semantics::NotStored;
 use crate::support::failure::Cause;
-use crate::telemetry::{Count, Distribution, Outcome, Phase};
+use crate::telemetry::{Count, Distribution, Outcome, Phase, STATUSES, Tally};
 
 pub(super) const ORIGINS_SHOWN: usize = 20;
+const SITES_SHOWN: usize = 20;
+const CLIENTS_SHOWN: usize = 10;
 
 pub(super) fn gather(admin: &Admin) -> Value {
     let (totals, sample, upstream) = (admin.metrics.totals(), admin.sample(), admin.control.upstream());
@@ -29,6 +32,12 @@ pub(super) fn gather(admin: &Admin) -> Value {
     let most_valuable: Vec<_> =
         admin.store.most_valuable().iter().map(|listing| objects::summary(admin, listing)).collect();
     let [memory_bans, disk_bans] = admin.store.bans();
+    let (sites, clients) = {
+        let traffic = admin.traffic.totals(admin.clock.uptime());
+        (traffic.recent_sites(SITES_SHOWN), traffic.recent_clients(CLIENTS_SHOWN))
+    };
+    let network =
+        |client: IpAddr| format!("{client}{}", if client.is_ipv6() && !client.is_loopback() { "/64" } else { "" });
     json!({
         "version": env!("CARGO_PKG_VERSION"),
         "policy": admin.control.settings().policy,
@@ -65,10 +74,26 @@ pub(super) fn gather(admin: &Admin) -> Value {
             "used": totals.count(Count::ReadyUsed),
             "replaced": totals.count(Count::ReadyReplaced),
         },
+        "sites": Value::from_iter(sites.into_iter().map(|(site, tally)| describe_traffic(site, tally))),
+        "clients": Value::from_iter(clients.into_iter().map(|(client, tally)| describe_traffic(network(client), tally))),
+        "origins_down": Value::from_iter(upstream.down().into_iter().take(ORIGINS_SHOWN)),
         "origins": upstream.origin_reports(ORIGINS_SHOWN),
         "most_valuable": most_valuable,
         "not_stored": by_label(NotStored::ALL, NotStored::label, |not_stored| totals.not_stored(not_stored)),
         "failures": by_label(Cause::ALL, Cause::label, |cause| totals.failures(cause)),
+    })
+}
+
+fn describe_traffic(name: String, tally: Tally) -> Value {
+    json!({
+        "name": name,
+        "requests": tally.requests(),
+        "statuses": Value::from_iter(STATUSES.into_iter().zip(tally.answers)),
+        "fetched": tally.fetched,
+        "mean_seconds": tally.mean_seconds(),
+        "bytes": tally.bytes,
+        "saved_bytes": tally.saved_bytes,
+        "saved_seconds": tally.saved_micros as f64 / 1e6,
     })
 }
 

@@ -2,17 +2,20 @@
 
 use super::parameters::Parameters;
 use super::{Refused, bad_request};
+use crate::proxy::meant_by;
 use crate::routes::Routes;
 use crate::semantics::spellings;
 use crate::store::Target;
 
-/// Each form under which it may be stored, the likeliest first. Empty if nothing is named.
-pub(super) fn named_in(query: &mut Parameters, routes: &Routes) -> Result<Vec<Target>, Refused> {
-    let mut spellings_of = |name| query.take(name).into_iter().flat_map(|text| spellings::of(&text));
-    let (urls, prefixes) = (spellings_of("url").flat_map(|url| routes.stored_forms(&url)), spellings_of("prefix"));
+/// Each form under which it may be stored, the likeliest first, or none if nothing is named. With them comes any reason
+/// to think that something else was meant.
+pub(super) fn named_in(query: &mut Parameters, routes: &Routes) -> Result<(Vec<Target>, Option<String>), Refused> {
+    let meant = query.take("url").map(|url| meant_by(&url, routes)).transpose().map_err(bad_request)?;
+    let (urls, doubt) = meant.unwrap_or_default();
+    let prefixes = query.take("prefix").into_iter().flat_map(|text| spellings::of(text.trim_end_matches('*')));
     let pattern = |text: String| Target::pattern(&text).map_err(bad_request);
     let kinds: [Vec<_>; 4] = [
-        urls.map(|url| pattern(url).map(Target::Url)).collect::<Result<_, _>>()?,
+        urls,
         prefixes.map(|prefix| pattern(prefix).map(Target::Prefix)).collect::<Result<_, _>>()?,
         query.take("tag").filter(|tag| !tag.is_empty()).map(Target::Tag).into_iter().collect(),
         query.flag("all")?.then_some(Target::All).into_iter().collect(),
@@ -25,7 +28,7 @@ pub(super) fn named_in(query: &mut Parameters, routes: &Routes) -> Result<Vec<Ta
         }
     }
     match given.next() {
-        None => Ok(distinct),
+        None => Ok((distinct, doubt)),
         Some(_) => Err(bad_request("give only one of url, prefix, tag or all")),
     }
 }

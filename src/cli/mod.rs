@@ -10,6 +10,8 @@ mod settings;
 mod setup;
 mod simulate;
 mod simulate_cluster;
+mod stats;
+mod trace;
 mod warm;
 
 use std::io::{self, IsTerminal, Write};
@@ -46,6 +48,12 @@ enum Command {
     },
     /// Print the settings that a running proxy's traffic suggests, with the evidence for each
     Advise(admin_client::AdminArgs),
+    /// Have a running proxy read its settings again, and say what came of it
+    Reload(admin_client::AdminArgs),
+    /// Print a running proxy's figures: its sites, its busiest clients and its origins
+    Stats(stats::StatsArgs),
+    /// Watch a running proxy's requests, each with its steps and their reasons
+    Trace(trace::TraceArgs),
     /// Remove stored answers from a running proxy
     Purge(purge::PurgeArgs),
     /// Fill the cache by crawling a site through a running proxy
@@ -53,7 +61,7 @@ enum Command {
     /// Print how to point shells, browsers and package managers at a forward proxy with these settings
     Setup(SettingsArgs),
     /// Print the variables that send package managers through a running proxy, for eval "$(tenure env)"
-    Env(clients::ProxyArgs),
+    Env(clients::EnvArgs),
     /// Run a command with those variables, or with --disk under a proxy of its own
     Exec(clients::ExecArgs),
     /// Replay a log or trace, and report what each policy and cache size would have saved
@@ -97,8 +105,8 @@ fn run(command: Command, policies: Catalog) -> Result<(), Error> {
             let sources = arguments.sources()?;
             let settings = sources.settings()?;
             let description = sources.describe(&settings);
-            Server::builder(settings).policies(policies).check()?;
-            for warning in sources.warnings() {
+            let of_server = Server::builder(settings).policies(policies).rehearse()?;
+            for warning in sources.warnings().into_iter().chain(of_server) {
                 let _ = writeln!(io::stderr(), "warning: {warning}");
             }
             print(&description)
@@ -109,14 +117,23 @@ fn run(command: Command, policies: Catalog) -> Result<(), Error> {
         ),
         Command::Simulate(arguments) => simulate::run(*arguments, &policies),
         Command::Advise(admin) => print(&admin.call(http::Method::GET, "/advice")?),
+        Command::Reload(admin) => {
+            let answer = admin.call_for_json(http::Method::POST, "/reload")?;
+            let fixed: Vec<_> =
+                answer["needs_restart"].as_array().into_iter().flatten().filter_map(|key| key.as_str()).collect();
+            let but = if fixed.is_empty() { "" } else { ", but these change only with a restart: " };
+            print(&format!("reloaded the settings{but}{}\n", fixed.join(", ")))
+        }
+        Command::Stats(arguments) => stats::run(&arguments),
+        Command::Trace(arguments) => trace::run(&arguments),
         Command::Purge(arguments) => purge::run(&arguments),
         Command::Warm(arguments) => warm::run(&arguments),
         Command::Setup(arguments) => print(&setup::describe(&arguments.sources()?.settings()?)?),
         Command::Env(proxy) => print(&clients::env(&proxy)?),
         Command::Exec(arguments) => std::process::exit(clients::exec(&arguments, policies)?),
         Command::Health(arguments) => {
-            let admin = arguments.sources()?.settings()?.admin.ok_or_else(|| Error::new("the admin port is off"))?;
-            print(&admin_client::call(admin, http::Method::GET, "/readyz", None)?)
+            let port = admin_client::AdminPort::of(&arguments.sources()?.bare_settings()?)?;
+            print(&port.call(http::Method::GET, "/readyz")?)
         }
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -3,12 +3,12 @@
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::admin_client::AdminArgs;
-use crate::support::error::{Context, Error};
+use crate::support::error::Error;
 
 #[derive(clap::Args)]
 #[command(group(clap::ArgGroup::new("target").required(true)))]
 pub(super) struct PurgeArgs {
-    /// All variants of this URL, or of this path on any host
+    /// All variants of this URL, or of this path on any host; a * at its end stands for any text
     #[arg(group = "target")]
     url: Option<String>,
     /// Every URL that starts with this
@@ -32,8 +32,7 @@ pub(super) fn run(arguments: &PurgeArgs) -> Result<(), Error> {
     let (name, value) =
         targets.into_iter().find_map(|(name, value)| Some((name, value.as_deref()?))).unwrap_or(("all", "true"));
     let request = format!("/purge?{name}={}&soft={}", utf8_percent_encode(value, NON_ALPHANUMERIC), arguments.soft);
-    let answer = arguments.admin.call(http::Method::POST, &request)?;
-    let purged: serde_json::Value = serde_json::from_str(&answer).context("the admin port's answer is not JSON")?;
+    let purged = arguments.admin.call_for_json(http::Method::POST, &request)?;
 
     let verb = if arguments.soft { "made stale" } else { "purged" };
     let rest = if purged["sweeping"] == true { ", and any others in the background" } else { "" };

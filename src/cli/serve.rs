@@ -40,6 +40,7 @@ async fn serve(
 ) -> Result<(), Error> {
     let mut stop = StopSignals::listen().context("cannot handle signals")?;
     let mut hangups = signal(SignalKind::hangup()).context("cannot handle signals")?;
+    let mut rotations = signal(SignalKind::user_defined1()).context("cannot handle signals")?;
     // A limit on file size would otherwise kill the process; handled, it is one more disk error.
     let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()));
     let role = match &settings.origin {
@@ -67,6 +68,7 @@ async fn serve(
     loop {
         tokio::select! {
             _ = hangups.recv() => server.reload(),
+            _ = rotations.recv() => server.reopen_log(),
             () = stop.next() => break,
         }
     }

@@ -176,6 +176,7 @@ impl Cluster {
                 affinity: None,
                 speculative: false,
                 time_limit: None,
+                story: None,
             })
         };
         let mut answer =

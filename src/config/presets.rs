@@ -22,6 +22,11 @@ impl Preset {
         Document { text: self.text, name: self.name }
     }
 
+    /// Whether it is for a website, and not for downloads.
+    pub(super) fn is_for_sites(self) -> bool {
+        self.text.contains("\ncompare_guests = true")
+    }
+
     /// The first sentence of its opening comment.
     pub fn summary(&self) -> &'static str {
         let line = self.text.lines().next().unwrap_or_default().trim_start_matches("# ");

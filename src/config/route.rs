@@ -6,7 +6,7 @@ use super::file::{Document, Entry};
 use super::lists::Lists;
 use super::names::OriginUrl;
 use super::presets::Preset;
-use super::route_checks::why_hidden;
+use super::route_checks::{regular_expressions, why_hidden};
 use super::route_values::{Multiplier, PathPattern, Reader, Target};
 use super::table::SPECS;
 use super::types::{Size, Timeout};
@@ -196,6 +196,8 @@ pub(super) fn read_all(
         let rules = entries.iter().filter(|entry| is_rule(entry.key));
         let forms = of_presets.iter().filter(may_apply).map(|form| apply(rules.clone(), &lists, form.clone()));
         route.with_preset = forms.collect::<Result<_, _>>()?;
+        route.place = entries.first().map(|entry| entry.place.as_str().into());
+        route.with_preset.iter_mut().for_each(|form| form.place.clone_from(&route.place));
         Ok(route)
     })?;
     of_presets.retain(|route| route.preset == setting);
@@ -250,6 +252,7 @@ pub(super) fn check_all(
         let (route, place) = (check(document, table, &lists, &mut checked.shown)?, document.place(start));
         let has_rules = table.keys().any(|key| is_rule(&key.get_ref().replace('-', "_")));
         checked.warnings.extend(why_hidden(&route, has_rules, &earlier).map(|why| format!("{place}: {why}")));
+        checked.warnings.extend(regular_expressions(&route).map(|why| format!("{place}: {why}")));
         earlier.push((route, place));
     }
     for (preset, place) in presets_of_routes(document)? {

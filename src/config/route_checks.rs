@@ -1,5 +1,9 @@
-//! What `check` says of a route that loads, but that earlier ones leave wholly or partly without effect.
+//! What `check` says of a route that loads, but will not do what it seems to.
 
+use super::presets::Preset;
+use super::table::Settings;
+use super::value::Scalar;
+use crate::access::HostPattern;
 use crate::routes::{Route, hidden_by};
 
 type Has = fn(&Route) -> bool;
@@ -50,4 +54,42 @@ pub(super) fn why_hidden(route: &Route, has_rules: bool, earlier: &[(Route, Stri
     Some(format!(
         "{what}, because an earlier route ({place}) matches first and rules do not add up; put the narrower route first"
     ))
+}
+
+pub(super) fn regular_expressions(route: &Route) -> impl Iterator<Item = String> {
+    let has_signs = |path: &&String| {
+        path.ends_with('$')
+            || path.contains(['\\', '|', '^', '['])
+            || ["/.*", ".+", ".*/", "(.*", "{"].iter().any(|sign| path.contains(sign))
+    };
+    route.paths.iter().filter(has_signs).map(|path| {
+        format!("the path {path:?} looks like a regular expression, but only * is special in a path, and stands for any text")
+    })
+}
+
+/// Each preset for a website that has no origin to stand before.
+pub(super) fn presets_without_origin(settings: &Settings) -> Vec<String> {
+    let is_for_sites = |name: &&str| Preset::parse(name).is_ok_and(Preset::is_for_sites);
+    let of_setting =
+        settings.preset.map(|preset| preset.name).filter(|name| is_for_sites(name) && !settings.is_reverse());
+    let of_setting = of_setting
+        .map(|name| format!("the preset {name} is for a site, but there is no origin, so this is a forward proxy"));
+    let may_share_a_host = |one: &Route, other: &Route| {
+        let covers = |wide: &Route, narrow: &Route| {
+            let is_covered = |host: &HostPattern| {
+                wide.hosts.contains(host) || HostPattern::any(&wide.hosts, &host.to_string(), None)
+            };
+            wide.hosts.is_empty() || narrow.hosts.iter().any(is_covered)
+        };
+        covers(one, other) || covers(other, one)
+    };
+    let of_routes =
+        settings.routes.iter().enumerate().filter(|_| settings.origin.is_none()).filter_map(|(at, route)| {
+            let (name, place) = (route.preset.filter(is_for_sites)?, route.place.as_ref()?);
+            let has_origin = settings.routes[at..].iter().any(|it| it.has_destination() && may_share_a_host(route, it));
+            (!has_origin).then(|| {
+                format!("{place}: the preset {name} is for a site, but this route and later ones give it no origin")
+            })
+        });
+    of_setting.into_iter().chain(of_routes).collect()
 }

@@ -9,7 +9,7 @@ use super::presets::Preset;
 use super::table::{SPECS, Settings, Spec};
 use super::types::Size;
 use super::value::{Value, ValueSource};
-use super::{cgroup, pages, route};
+use super::{cgroup, pages, route, route_checks};
 use crate::support::error::{Context, Error};
 use crate::support::text;
 
@@ -116,6 +116,11 @@ impl Sources {
         Ok(settings)
     }
 
+    /// Without the routes, and unchecked. It is enough to find a running proxy, whatever slip its routes have now.
+    pub fn bare_settings(&self) -> Result<Settings, Error> {
+        Settings::read(&self.with_implied()?)
+    }
+
     fn document(&self) -> Document<'_> {
         Document { text: &self.file.0, name: &self.file.1 }
     }
@@ -145,7 +150,15 @@ impl Sources {
              forwarded_clients to false to let them all in, or to true if this is meant"
                 .into()
         });
-        self.check_routes().unwrap_or_default().warnings.into_iter().chain(too_much).chain(of_balancer).collect()
+        let of_presets = self.settings().map(|it| route_checks::presets_without_origin(&it)).unwrap_or_default();
+        self.check_routes()
+            .unwrap_or_default()
+            .warnings
+            .into_iter()
+            .chain(of_presets)
+            .chain(too_much)
+            .chain(of_balancer)
+            .collect()
     }
 
     /// A preset's settings lie beneath all others. With `acme`, the listeners that are not given are a public site's.

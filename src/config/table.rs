@@ -278,6 +278,8 @@ settings! {
         access_log: LogTarget = "stdout", "PATH";
         /// The form of those lines: text or json
         access_log_format: LogFormat = "text", "FORMAT";
+        /// Whether a request with no X-Request-ID is given one; auto does in a reverse proxy with an access log
+        request_id: Switch = "auto", "BOOL";
         /// The least important message written to standard error: error, warn, info or debug
         log_level: tracing::Level = "info", "LEVEL";
     }

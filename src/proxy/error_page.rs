@@ -9,7 +9,6 @@ use super::answer::body::Body;
 use super::request::Ask;
 use crate::semantics::fields::request_kind::Wants;
 use crate::semantics::fields::value;
-use crate::semantics::target::Url;
 use crate::support::failure::{Cause, Failure};
 
 impl Proxy {
@@ -22,26 +21,29 @@ impl Proxy {
 
     pub(super) fn refuse(&self, ask: &Ask, failure: &Failure) -> Reply {
         let mut reply = Reply::failure(failure);
-        self.show_error(&mut reply, Wants::of(&ask.headers), Some(&ask.url));
+        self.show_error(&mut reply, Wants::of(&ask.headers), Some(ask));
         reply.report.url = Some(ask.url.clone());
         reply
     }
 
     /// Puts a page in place of the text of our own report of a failure, if that would suit the client better.
-    pub(super) fn show_error(&self, reply: &mut Reply, wants: Wants, url: Option<&Url>) {
+    pub(super) fn show_error(&self, reply: &mut Reply, wants: Wants, ask: Option<&Ask>) {
         let (Some(cause), Body::Text(text)) = (reply.report.failed(), reply.response.body()) else { return };
         let status = reply.response.status();
-        let (content_type, content) = match url.and_then(|url| self.routes.error_page(url, status)) {
+        let (content_type, content) = match ask.and_then(|ask| self.routes.error_page(&ask.url, status)) {
             Some(page) if !page.is_html() || wants != Wants::Data => {
                 (value(page.content_type.clone()), page.content.clone())
             }
             _ if wants == Wants::Page => {
                 // How a site's origin is reached is none of a visitor's business.
-                let detail = match self.is_reverse && cause.is_origins() {
-                    true => format!("{status}: {}", cause.label()).into(),
-                    false => String::from_utf8_lossy(text),
+                let mut detail = match self.is_reverse && cause.is_origins() {
+                    true => format!("{status}: {}", cause.label()),
+                    false => String::from_utf8_lossy(text).trim().into(),
                 };
-                (HeaderValue::from_static("text/html; charset=utf-8"), plain_page(cause, detail.trim()).into())
+                if let Some(id) = ask.and_then(|ask| ask.story.as_ref()?.id()) {
+                    detail += &format!(". Request ID: {}", String::from_utf8_lossy(id));
+                }
+                (HeaderValue::from_static("text/html; charset=utf-8"), plain_page(cause, &detail).into())
             }
             _ => return,
         };

@@ -47,7 +47,7 @@ impl Proxy {
                 recoding::add_to_vary(headers);
             }
         } else {
-            self.show_error(&mut reply, Wants::of(&ask.headers), Some(&ask.url));
+            self.show_error(&mut reply, Wants::of(&ask.headers), Some(ask));
         }
         reply
     }

@@ -9,6 +9,7 @@
 //! 5. [`forward`] asks a peer or the origin. [`answer`] makes the response: whole, a range, a 304 or a failure.
 //! 6. [`storing`] says what may be stored, and [`request`] what is being asked and by whom.
 
+mod account;
 mod answer;
 mod error_page;
 mod finish;
@@ -47,9 +48,11 @@ pub(crate) use self::interim::Interim;
 pub(crate) use self::observe::Observer;
 #[cfg(fuzzing)]
 pub(crate) use self::purge::order::exercise as exercise_purge;
+pub(crate) use self::purge::places::meant_by;
 pub(crate) use self::request::Client;
 pub(crate) use self::services::{Services, purge_everywhere};
 
+use self::account::Unanswered;
 use self::answer::{Served, present};
 use self::forward::Forwarder;
 use self::guests::Guests;
@@ -67,6 +70,7 @@ use crate::access::{Balancers, HostPattern};
 use crate::config::Settings;
 use crate::routes::Routes;
 use crate::support::request_body::RequestBody;
+use crate::telemetry::Story;
 use crate::upstream::Upstream;
 
 pub(crate) struct Proxy {
@@ -159,13 +163,17 @@ impl Proxy {
         visitor: IpAddr,
         request: Request<Option<RequestBody>>,
         uptime: Duration,
+        story: Option<Arc<Story>>,
     ) -> Replying {
         let (head, mut body) = request.into_parts();
         let mut ask = match self.reader.read(client, head, None, self.services.clock.timestamp()) {
             Ok(ask) => ask,
             Err((failure, wants)) => return self.turn_away(&failure, wants).at_once(),
         };
-        ask.visitor = visitor;
+        (ask.visitor, ask.story) = (visitor, story);
+        if ask.story.is_some() {
+            self.note_arrival(&ask);
+        }
         if let Some(reply) = self.answer_by_route(&ask, &mut body, uptime) {
             return reply.at_once();
         }
@@ -188,8 +196,10 @@ impl Proxy {
         }
         if bypass.is_some() {
             ask.restore_withheld();
+            ask.note("store", || "left out".into());
         }
-        Either::Right(Box::pin(self.clone().handle_slowly(Arc::new(ask), body, bypass)))
+        let _ = ask.story.as_ref().map(|story| story.url.set(ask.url.clone()));
+        Either::Right(Box::pin(self.clone().handle_slowly(Arc::new(ask), body, bypass, uptime)))
     }
 
     /// It waits for nothing.
@@ -203,6 +213,7 @@ impl Proxy {
         {
             return None;
         }
+        ask.note("store", || miss::steps::copy(ask, &object));
         store.count_hit(&object, uptime);
         self.refresher.consider(ask, &object);
         // Unless they will be looked at again, the request's fields make way for the response's.
@@ -217,7 +228,9 @@ impl Proxy {
         ask: Arc<Ask>,
         body: Option<RequestBody>,
         bypass: Option<pass::Bypass>,
+        arrived: Duration,
     ) -> Reply {
+        let unanswered = Unanswered { proxy: &self, ask: &ask, arrived };
         let Services { cookie_evidence: evidence, clock, .. } = &self.services;
         let (is_guarded, as_sent) = (bypass.is_none() && ask.route(&self.routes).compares_guests, OnceLock::new());
         // What is rare is boxed, so that a plain miss does not carry its state.
@@ -239,6 +252,7 @@ impl Proxy {
             Some(exchange) => exchange.alongside(answering).await,
             None => answering.await,
         };
+        unanswered.answered();
         let ask = as_sent.get().unwrap_or(&ask);
         evidence.note_cookies_set(&ask.url, served.response.headers(), clock);
         if let Some(observer) = &self.observer {

@@ -17,7 +17,7 @@ use crate::routes::edits::EditPace;
 use crate::store::{Purge, Purged, Store, Target};
 use crate::support::clock::Clock;
 use crate::support::expiring::Expiring;
-use crate::telemetry::Metrics;
+use crate::telemetry::{Metrics, Tracer, Traffic};
 
 /// How long a purge waits for the cluster's log before it is reported as local only.
 const LOGGING: Duration = Duration::from_secs(1);
@@ -32,6 +32,8 @@ pub(crate) struct Services {
     pub cluster: Option<Arc<Cluster>>,
     pub clock: Clock,
     pub metrics: Arc<Metrics>,
+    pub traffic: Arc<Traffic>,
+    pub tracer: Arc<Tracer>,
     pub observer: Arc<Observer>,
     pub(super) pseudonym: Pseudonym,
     pub(super) cookie_evidence: Arc<CookieEvidence>,
@@ -49,6 +51,8 @@ impl Services {
             cluster,
             clock,
             metrics,
+            traffic: Arc::default(),
+            tracer: Arc::new(Tracer::new()),
             observer: Arc::default(),
             pseudonym: Pseudonym::new(),
             cookie_evidence: Arc::default(),

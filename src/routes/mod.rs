@@ -14,6 +14,7 @@ mod versioned;
 
 use std::borrow::Cow;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::{HeaderName, StatusCode};
@@ -54,6 +55,8 @@ pub(crate) enum Balance {
 /// The default matches every request and changes nothing.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Route {
+    /// Where the operator's file has it.
+    pub place: Option<Arc<str>>,
     /// Empty for any.
     pub hosts: Vec<HostPattern>,
     /// Each is a prefix, or with a `*` or after `=` a pattern for the whole path. Empty for any.
@@ -169,6 +172,18 @@ impl Routes {
 
     fn matching(&self, url: &Url, path: &str) -> impl DoubleEndedIterator<Item = (usize, &Route)> {
         self.all[..self.forms.len()].iter().enumerate().filter(move |(_, route)| route.matches(url, path))
+    }
+
+    /// The name or the pattern by which a route knows the host of `url`. A pattern lacks its `*`.
+    pub fn site_pattern(&self, url: &Url) -> Option<&str> {
+        let path = as_origins_read(url.path());
+        let mut patterns = self.matching(url, &path).flat_map(|(_, route)| &route.hosts);
+        patterns.find_map(|pattern| match pattern {
+            HostPattern::Name(text) | HostPattern::Below(text) if pattern.matches(url.bare_host(), None) => {
+                Some(&**text)
+            }
+            _ => None,
+        })
     }
 
     /// The tag of all the pages of the site that `url` belongs to. No origin's tag has a space.

@@ -7,6 +7,7 @@ use std::fs;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::SystemTime;
 
 use tokio_rustls::TlsAcceptor;
 
@@ -14,6 +15,7 @@ use super::connection::protocols;
 use super::request::users::Users;
 use super::tls::Certificates;
 use super::tls::authority::Authority;
+use super::tls::review;
 use super::{Shared, tls};
 use crate::access::{self, Clients};
 use crate::acme::Acme;
@@ -38,6 +40,9 @@ pub(super) struct Generation {
     pub peer_acceptor: Option<TlsAcceptor>,
     pub authority: Option<Authority>,
     pub access_log: Option<AccessLog>,
+    pub makes_request_ids: bool,
+    /// When each certificate that came from a file ends, by its name.
+    pub certificate_ends: Vec<(String, SystemTime)>,
     retired: AtomicBool,
 }
 
@@ -82,6 +87,8 @@ impl Generation {
             users,
             peer_acceptor: tls::peer_acceptor(&settings)?,
             authority,
+            makes_request_ids: settings.request_id.0.unwrap_or(settings.is_reverse() && access_log.is_some()),
+            certificate_ends: review::ends(&settings),
             access_log,
             retired: AtomicBool::new(false),
             settings: Arc::new(settings),
@@ -89,6 +96,9 @@ impl Generation {
         // Last, since it changes what the running generation serves.
         generation.acme.load(&generation.settings)?;
         generation.proxy.take_over_refreshes();
+        review::warnings(&generation.settings, services.clock.now())
+            .iter()
+            .for_each(|warning| tracing::warn!("{warning}"));
         Ok(generation)
     }
 
@@ -101,6 +111,7 @@ impl Generation {
         settings.cluster_credentials.as_deref().map(crate::support::text::read).transpose()?;
         settings.proxy_users.as_deref().map(Users::load).transpose()?;
         settings.ca_dir.as_deref().filter(|folder| Authority::exists(folder)).map(Authority::open).transpose()?;
+        container_gateways(settings)?;
         Connector::new(settings, Vec::new()).map(drop)
     }
 
@@ -121,6 +132,13 @@ fn container_gateways(settings: &Settings) -> Result<Vec<IpAddr>, Error> {
 }
 
 impl Shared {
+    /// It blocks.
+    pub(super) fn reopen_log(&self) {
+        if let Some(Err(error)) = self.generation.load_full().access_log.as_ref().map(AccessLog::reopen) {
+            tracing::error!("the access log stays in the file that is open: {error}");
+        }
+    }
+
     fn replace_generation(&self) -> Result<Vec<&'static str>, Error> {
         let source = self.source.lock();
         let mut settings =
@@ -147,8 +165,13 @@ impl Control for Shared {
         self.generation.load().acme.clone()
     }
 
+    fn certificate_ends(&self) -> Vec<(String, SystemTime)> {
+        self.generation.load().certificate_ends.clone()
+    }
+
     fn reload(&self) -> Result<Vec<&'static str>, Error> {
-        let outcome = self.replace_generation();
+        // One that succeeds has reopened the log. One that fails must not hold up its rotation.
+        let outcome = self.replace_generation().inspect_err(|_| self.reopen_log());
         self.services.metrics.add(if outcome.is_ok() { Count::Reloads } else { Count::ReloadsFailed }, 1);
         match &outcome {
             Ok(fixed) if fixed.is_empty() => tracing::info!("reloaded the settings"),

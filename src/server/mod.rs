@@ -4,6 +4,7 @@ mod connection;
 mod generation;
 mod listener;
 mod peer;
+mod rehearsal;
 mod request;
 mod session;
 mod tls;
@@ -23,6 +24,7 @@ use tokio_util::task::TaskTracker;
 pub(crate) use connection::{framing::exercise as exercise_framing, proxy_header::exercise as exercise_proxy_header};
 pub(crate) use request::users::hash_password;
 pub(crate) use tls::authority::Authority;
+pub(crate) use tls::review::certificate_for;
 
 use self::connection::limits::Limits;
 use self::generation::Generation;
@@ -142,6 +144,12 @@ impl Server {
         self.shared.services.store.is_scanning()
     }
 
+    /// For after the access log has been renamed.
+    pub(crate) fn reopen_log(&self) {
+        let shared = self.shared.clone();
+        tokio::task::spawn_blocking(move || shared.reopen_log());
+    }
+
     /// Starts a reload. The log says what came of it.
     pub(crate) fn reload(&self) {
         let shared = self.shared.clone();
@@ -165,8 +173,14 @@ impl ServerBuilder {
         Self { source: Some(Box::new(source)), ..self }
     }
 
+    /// Refuses what [`start`](Self::start) would, and leaves nothing behind. Returns warnings.
+    pub(crate) fn rehearse(&self) -> Result<Vec<String>, Error> {
+        self.check()?;
+        Ok([rehearsal::rehearse(&self.settings)?, tls::review::warnings(&self.settings, self.clock.now())].concat())
+    }
+
     /// Loads all that the settings refer to, without listening or writing anything.
-    pub(crate) fn check(&self) -> Result<(), Error> {
+    fn check(&self) -> Result<(), Error> {
         self.settings.make_policy(&self.policies, 0)?;
         Generation::check(&self.settings)
     }

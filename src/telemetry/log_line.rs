@@ -7,14 +7,16 @@ use std::time::{Duration, SystemTime};
 
 use super::log_format::LogFormat;
 use super::metrics::Outcome;
+use super::story::Story;
 
 /// Longer URLs and user agents are cut.
 const LONGEST_TEXT: usize = 4096;
 
 pub(crate) struct Entry<'a> {
     pub time: SystemTime,
-    pub client: IpAddr,
-    pub method: &'a str,
+    pub story: &'a Story,
+    /// The far end of its connection.
+    pub peer: IpAddr,
     pub url: &'a str,
     pub status: u16,
     /// Of the body, as sent to the client.
@@ -27,7 +29,6 @@ pub(crate) struct Entry<'a> {
     pub size: Option<u64>,
     pub lifetime: Option<u32>,
     pub detail: Option<&'static str>,
-    pub agent: Option<&'a [u8]>,
 }
 
 pub(super) struct Formatter {
@@ -43,8 +44,9 @@ impl Formatter {
     pub fn write(&self, entry: &Entry<'_>, out: &mut Vec<u8>) {
         let mut line = Line { out, json: self.format == LogFormat::Json, separator: "" };
         line.display("time", humantime::format_rfc3339_millis(entry.time));
-        line.display("client", entry.client);
-        line.text("method", |out| escape(entry.method.as_bytes(), b"", out));
+        let story = entry.story;
+        line.display("client", story.visitor);
+        line.text("method", |out| escape(story.method.as_str().as_bytes(), b"", out));
         line.text("url", |out| self.write_url(entry.url, out));
         line.number("status", entry.status.into());
         line.number("bytes", entry.bytes);
@@ -62,14 +64,37 @@ impl Formatter {
         if let Some(detail) = entry.detail {
             line.text("detail", |out| out.extend(detail.as_bytes()));
         }
-        if let Some(agent) = entry.agent {
-            line.quoted("agent", |out| escape(agent, b" ", out));
+        if let Some(fetch) = story.fetch() {
+            if let Some(origin) = &fetch.origin {
+                line.text("origin", |out| escape(origin.as_bytes(), b"", out));
+            }
+            if let Some(Ok(status)) = fetch.outcome {
+                line.number("origin_status", status.as_u16().into());
+            }
+            if !fetch.failovers.is_empty() {
+                line.text("failover", |out| escape(fetch.failovers.join(",").as_bytes(), b"", out));
+            }
+            if !fetch.queued.is_zero() {
+                line.millis("queue_ms", fetch.queued);
+            }
+        }
+        if entry.peer != story.visitor {
+            line.display("peer", entry.peer);
+        }
+        if let Some(user) = story.user.get() {
+            line.text("user", |out| escape(user.as_bytes(), b"", out));
+        }
+        if let Some(id) = story.id() {
+            line.text("request_id", |out| escape(id, b"", out));
+        }
+        if let Some(agent) = &story.agent {
+            line.quoted("agent", |out| escape(agent.as_bytes(), b" ", out));
         }
         line.out.extend(if line.json { &b"}\n"[..] } else { b"\n" });
     }
 
     /// Secrets in the query become keyed hashes, so that different URLs still read as different.
-    fn write_url(&self, url: &str, out: &mut Vec<u8>) {
+    pub fn write_url(&self, url: &str, out: &mut Vec<u8>) {
         let url = url.as_bytes();
         let mut pieces = url[..url.len().min(LONGEST_TEXT)].splitn(2, |&byte| byte == b'?');
         escape(pieces.next().unwrap_or_default(), b"", out);
@@ -96,7 +121,7 @@ fn names_a_secret(name: &[u8]) -> bool {
 }
 
 /// Percent-encodes all but visible ASCII and `also_plain`, and the two bytes that could end a string.
-fn escape(text: &[u8], also_plain: &[u8], out: &mut Vec<u8>) {
+pub(super) fn escape(text: &[u8], also_plain: &[u8], out: &mut Vec<u8>) {
     for &byte in text.iter().take(LONGEST_TEXT) {
         if (byte.is_ascii_graphic() && byte != b'"' && byte != b'\\') || also_plain.contains(&byte) {
             out.push(byte);

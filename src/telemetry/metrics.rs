@@ -32,6 +32,11 @@ labels! {
     }
 }
 
+impl Outcome {
+    /// Those for which no body was fetched.
+    pub const SPARED: [Self; 4] = [Self::Hit, Self::Stale, Self::Revalidated, Self::Collapsed];
+}
+
 labels! {
     /// Where the time that is spent on origins goes. The first three are those of a new connection.
     pub(crate) enum Phase {

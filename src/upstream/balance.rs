@@ -2,6 +2,7 @@
 //!
 //! An origin that is unwell goes to the back and is never left out, so a wrong check cannot take a site down.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
@@ -135,6 +136,25 @@ impl Upstream {
     pub async fn run_health_checks(&self) {
         join_all(self.health_checks.all().map(|check| check.repeat(&self.connector))).await;
         std::future::pending().await
+    }
+
+    /// The origins that fail a health check or, unless one is passing, have been failing requests.
+    pub fn down(&self) -> BTreeSet<String> {
+        let now = self.clock.uptime();
+        let mut down: BTreeSet<_> = self
+            .origins
+            .iter()
+            .filter(|origin| origin.seems_down(now))
+            .map(|origin| origin.site.site().to_owned())
+            .collect();
+        // A spare that has recovered may get no request by which to show it.
+        for check in self.health_checks.all().filter(|check| check.failures.load(Relaxed) == 0) {
+            if !self.is_down(&check.url) {
+                down.remove(check.url.site());
+            }
+        }
+        down.extend(self.health_checks.all().filter(|check| check.is_failing()).map(|check| check.url.site().into()));
+        down
     }
 
     /// How many checks pass, and how many fail.

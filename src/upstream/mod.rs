@@ -18,7 +18,7 @@ use dashmap::DashMap;
 pub(crate) use body::{Ahead, Interruption, OriginBody, ReadAhead};
 #[cfg(fuzzing)]
 pub(crate) use connection::http1::comparison::exercise as exercise_answer;
-pub(crate) use connection::tls::{provider, read_certificates};
+pub(crate) use connection::tls::{Tls, provider, read_certificates};
 pub(crate) use connection::{Connector, Reach};
 pub(crate) use exchange::outbound::{InterimSink, Outbound};
 pub(crate) use exchange::{Answer, FromPeer};
@@ -193,7 +193,7 @@ impl Upstream {
     fn report(&self, site: &Url, failure: &Failure) {
         if failure.cause.is_origins() {
             self.metrics.failure(failure.cause);
-            self.origin(site).record_failure(self.clock.uptime());
+            self.origin(site).record_failure(failure.cause.is_unconnected(), self.clock.uptime());
             if self.warnings.as_ref().is_some_and(|warnings| warnings.allows(self.clock.uptime())) {
                 tracing::warn!(origin = site.site(), "{failure}");
             }

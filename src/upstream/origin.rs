@@ -18,6 +18,8 @@ const PENALTY_HALF_LIFE: Duration = Duration::from_secs(2);
 const MEMORY: Duration = Duration::from_secs(600);
 /// About how many recent fetches its mean time reflects.
 const HORIZON: u64 = 100;
+/// With so many failures and no answer between them, it is reported as down. A connection that fails counts as all.
+const FAILURES_WHEN_DOWN: u32 = 3;
 const MOST_SILENT_URLS: usize = 32;
 
 pub(super) struct Origin {
@@ -31,6 +33,7 @@ pub(super) struct Origin {
 struct Health {
     requests: u64,
     errors: u64,
+    failures_in_a_row: u32,
     refreshes: u64,
     mean_seconds: f64,
     last_used: Duration,
@@ -95,8 +98,10 @@ impl Origin {
         health.mean_seconds += (took.as_secs_f64() - health.mean_seconds) / health.requests.min(HORIZON) as f64;
     }
 
-    pub fn record_failure(&self, now: Duration) {
+    pub fn record_failure(&self, is_unconnected: bool, now: Duration) {
         let mut health = self.health.lock();
+        health.failures_in_a_row =
+            if is_unconnected { FAILURES_WHEN_DOWN } else { health.failures_in_a_row.saturating_add(1) };
         (health.errors, health.last_used) = (health.errors + 1, now);
     }
 
@@ -111,7 +116,7 @@ impl Origin {
     pub fn record_answer(&self, url_groups: UrlGroups) {
         let mut health = self.health.lock();
         (health.answers, health.silent_until, health.answers_nothing) = (health.answers + 1, Duration::ZERO, false);
-        health.is_unreachable = false;
+        (health.is_unreachable, health.failures_in_a_row) = (false, 0);
         health.silent_urls.retain(|&(other, _)| other != url_groups);
     }
 
@@ -163,6 +168,11 @@ impl Origin {
 
     pub fn is_down(&self, now: Duration) -> bool {
         now < self.health.lock().down_until
+    }
+
+    /// For the operator. It has no bearing on where requests go.
+    pub fn seems_down(&self, now: Duration) -> bool {
+        self.is_down(now) || self.health.lock().failures_in_a_row >= FAILURES_WHEN_DOWN
     }
 
     pub fn is_recent(&self, now: Duration) -> bool {

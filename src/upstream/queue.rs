@@ -13,7 +13,7 @@ use crate::config::Settings;
 use crate::semantics::target::Url;
 use crate::support::clock::Clock;
 use crate::support::failure::{Cause, Failure};
-use crate::telemetry::{Count, Distribution, Metrics};
+use crate::telemetry::{Count, Distribution, Metrics, Story};
 use crate::window::waiters::Waiters;
 use crate::window::{Admission, Batch, Change, Ending, Grant, Limit, RECLAIM_EVERY, Sender, Ticket, UrlGroups};
 
@@ -123,6 +123,7 @@ impl OriginQueue {
         groups: UrlGroups,
         expected_time: impl Fn() -> Duration,
         metrics: &Metrics,
+        story: Option<&Story>,
     ) -> Result<Slot, Failure> {
         let (mut slot, turn) = self.take_place(waiters, sender, groups, expected_time())?;
         let mut waited = Duration::ZERO;
@@ -130,6 +131,7 @@ impl OriginQueue {
             let since = self.clock.uptime();
             let granted = Box::pin(self.await_turn(turn, waiters, metrics)).await;
             waited = self.clock.uptime().saturating_sub(since);
+            story.inspect(|story| story.note_queueing(waited));
             slot.grant = Some(granted.inspect_err(|failure| {
                 self.queue.lock().refused += u64::from(failure.cause != Cause::Deserted);
                 metrics.observe_time(Distribution::WindowWait, waited);

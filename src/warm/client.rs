@@ -16,6 +16,8 @@ use tokio::time::{Instant, timeout};
 
 use crate::config::Parent;
 use crate::semantics::target::Url;
+use crate::support::stream::Stream;
+use crate::upstream::Tls;
 
 const AS_BROWSERS_DO: &str = "gzip, deflate, br, zstd";
 /// Links further into a document than this are not found. It is the largest sitemap allowed.
@@ -48,16 +50,38 @@ impl Fetched {
     }
 }
 
+/// How the proxy is reached.
+pub(crate) struct WayIn {
+    pub proxy: Parent,
+    /// With the names that its certificate may be for, the likeliest first.
+    pub tls: Option<(Tls, Vec<String>)>,
+}
+
+impl WayIn {
+    async fn open(&self) -> Result<Stream, Failure> {
+        let dial = || TcpStream::connect((self.proxy.url.bare_host(), self.proxy.url.port()));
+        let Some((tls, names)) = &self.tls else { return Ok(Box::new(dial().await?)) };
+        let mut first_failure = None;
+        for name in names {
+            match tls.handshake(name, Box::new(dial().await?), false).await {
+                Ok((stream, _)) => return Ok(stream),
+                Err(failure) => _ = first_failure.get_or_insert(failure.to_string().replace(" with the origin", "")),
+            }
+        }
+        Err(first_failure.unwrap_or_default().into())
+    }
+}
+
 pub(super) struct Client {
-    proxy: Parent,
+    way_in: WayIn,
     connection: Option<SendRequest<Empty<Bytes>>>,
     gap: Duration,
     next_turn: Instant,
 }
 
 impl Client {
-    pub fn new(proxy: Parent, gap: Duration) -> Self {
-        Self { proxy, connection: None, gap, next_turn: Instant::now() }
+    pub fn new(way_in: WayIn, gap: Duration) -> Self {
+        Self { way_in, connection: None, gap, next_turn: Instant::now() }
     }
 
     pub fn slow_to(&mut self, gap: Duration) {
@@ -86,16 +110,15 @@ impl Client {
             .header(HOST, url.authority())
             .header(ACCEPT, "*/*")
             .header(ACCEPT_ENCODING, codings);
-        if let Some(credentials) = &self.proxy.credentials {
+        if let Some(credentials) = &self.way_in.proxy.credentials {
             request = request.header(PROXY_AUTHORIZATION, credentials);
         }
         let request = request
             .header(USER_AGENT, concat!("tenure/", env!("CARGO_PKG_VERSION"), " (cache warming)"))
             .body(Empty::new())?;
-        let mut connection = self
-            .connect()
-            .await
-            .map_err(|error| format!("the proxy at {} cannot be reached: {error}", self.proxy.url.authority()))?;
+        let mut connection = self.connect().await.map_err(|error| {
+            format!("the proxy at {} cannot be reached: {error}", self.way_in.proxy.url.authority())
+        })?;
         let (head, mut body) = timeout(TIME_LIMIT, connection.send_request(request)).await??.into_parts();
 
         let field =
@@ -132,8 +155,7 @@ impl Client {
         {
             return Ok(open);
         }
-        let stream =
-            timeout(TIME_LIMIT, TcpStream::connect((self.proxy.url.bare_host(), self.proxy.url.port()))).await??;
+        let stream = timeout(TIME_LIMIT, self.way_in.open()).await??;
         let (sender, connection) = http1::Builder::new().max_headers(1024).handshake(TokioIo::new(stream)).await?;
         tokio::spawn(connection);
         Ok(sender)

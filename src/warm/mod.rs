@@ -17,12 +17,12 @@ use std::time::{Duration, Instant};
 use http::StatusCode;
 
 use self::client::Client;
+pub(crate) use self::client::WayIn;
 use self::links::{Link, Role};
 use self::robots::Robots;
 use self::summary::Summary;
 #[cfg(fuzzing)]
 pub(crate) use self::{links::exercise_links, robots::exercise_robots};
-use crate::config::Parent;
 use crate::semantics::target::Url;
 use crate::support::error::{Context, Error};
 
@@ -57,7 +57,7 @@ struct Crawl<'a> {
 /// `progress` is told of each URL before it is fetched.
 pub(crate) async fn warm(
     start: Url,
-    proxy: Parent,
+    proxy: WayIn,
     limits: &Limits,
     progress: impl Fn(&Summary, &Url),
 ) -> Result<Summary, Error> {

@@ -2,6 +2,7 @@
 
 import { refreshAdvice } from "./advice.js";
 import { bar, bytes, call, duration, element, note, percent, shape, show, table, whole } from "./parts.js";
+import { showTraffic } from "./traffic.js";
 
 /**
  * @typedef {[number, number]} Split What was spared, and what was fetched.
@@ -28,6 +29,9 @@ import { bar, bytes, call, duration, element, note, percent, shape, show, table,
  * @property {{opened: number, used: number, replaced: number}} ready_connections
  * @property {Record<string, number>} not_stored
  * @property {Cluster | null} cluster
+ * @property {import("./traffic.js").Traffic[]} sites
+ * @property {import("./traffic.js").Traffic[]} clients
+ * @property {string[]} origins_down
  * @property {Stored[]} most_valuable
  * @property {{origin: string, requests: number, errors: number, mean_seconds: number, limit: ?number,
  *   waiting: number, refused: number, refreshes: number}[]} origins
@@ -95,11 +99,14 @@ function showWorkings(stats) {
   show("reasons", ...reasons.map(([reason, count]) => bar(reason, whole(count), count / reasons[0][1])), note(reasons.length ? "" : "None so far."));
   const valuable = stats.most_valuable.slice(0, 8).map((stored) => [stored.url, bytes(stored.size), whole(stored.hits), duration(stored.hits * stored.cost_seconds)]);
   show("valuable", table(["URL", "Size", "Hits", "Saved"], valuable, "Nothing in memory has been served without asking its origin yet."));
-  const origins = stats.origins.slice(0, 8).map((origin) => [
-    origin.origin, whole(origin.requests), whole(origin.errors), duration(origin.mean_seconds),
+  /** @type {(origin: {origin: string}) => boolean} */
+  const isDown = ({ origin }) => stats.origins_down.includes(origin);
+  const shown = [...stats.origins].sort((a, b) => Number(isDown(b)) - Number(isDown(a))).slice(0, 8);
+  const origins = shown.map((origin) => [
+    origin.origin, isDown(origin) ? "down" : "up", whole(origin.requests), whole(origin.errors), duration(origin.mean_seconds),
     origin.limit === null ? "none" : whole(origin.limit), whole(origin.waiting), whole(origin.refused), whole(origin.refreshes),
   ]);
-  show("origins", table(["Origin", "Fetches", "Errors", "Latency", "Limit", "Queue", "Refused", "Refreshes"], origins, "None has been asked lately."));
+  show("origins", table(["Origin", "State", "Fetches", "Errors", "Latency", "Limit", "Queue", "Refused", "Refreshes"], origins, "None has been asked lately.", shown.map(isDown)));
 }
 
 /** @type {(stats: Stats) => void} */
@@ -129,6 +136,7 @@ async function refresh() {
     const [stats, samples] = await Promise.all([call("GET", "stats"), call("GET", "history")]);
     show("about", `${stats.version} · up ${duration(stats.uptime_seconds)} · ${whole(stats.connections)} connections`);
     showSavings(stats);
+    showTraffic(stats.sites, stats.clients, stats.origins_down);
     showWorkings(stats);
     showPhases(stats);
     if (stats.cluster) showCluster(stats.cluster);

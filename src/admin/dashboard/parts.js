@@ -66,11 +66,11 @@ function shortenable(text) {
   return element("span", "url", element("span", "", text.slice(0, at)), element("span", "", text.slice(at)));
 }
 
-/** @type {(headings: string[], rows: string[][], whenEmpty?: string) => HTMLElement} */
-export function table(headings, rows, whenEmpty = "") {
-  /** @type {(tag: string, cells: string[]) => HTMLElement} */
-  const row = (tag, cells) => element("tr", "", ...cells.map((cell, at) => Object.assign(element(tag, "", at ? cell : shortenable(cell)), { title: cell })));
-  return rows.length ? element("table", "", row("th", headings), ...rows.map((cells) => row("td", cells))) : note(whenEmpty);
+/** @type {(headings: string[], rows: string[][], whenEmpty?: string, areFailing?: boolean[]) => HTMLElement} */
+export function table(headings, rows, whenEmpty = "", areFailing = []) {
+  /** @type {(tag: string, cells: string[], isFailing?: boolean) => HTMLElement} */
+  const row = (tag, cells, isFailing) => element("tr", isFailing ? "danger" : "", ...cells.map((cell, at) => Object.assign(element(tag, "", at ? cell : shortenable(cell)), { title: cell })));
+  return rows.length ? element("table", "", row("th", headings), ...rows.map((cells, at) => row("td", cells, areFailing[at]))) : note(whenEmpty);
 }
 
 /** @type {(method: string, target: string) => Promise<any>} */

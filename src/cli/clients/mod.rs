@@ -20,7 +20,7 @@ use rustls::pki_types::pem::PemObject;
 use self::environment::{Proxy, variables};
 use self::files::Folder;
 use super::admin_client;
-use super::settings::SettingsArgs;
+use super::settings::{ProxysFile, SettingsArgs, reachable};
 use crate::config::{Parent, Scalar};
 use crate::policy::Catalog;
 use crate::support::error::{Context, Error};
@@ -30,13 +30,21 @@ const USUAL_PROXY: &str = "127.0.0.1:3128";
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
-pub(super) struct ProxyArgs {
-    /// The running proxy, as `http://[user:password@]host:port`; 127.0.0.1:3128 if not given
+struct ProxyArgs {
+    /// The running proxy, as `http://[user:password@]host:port`; if not given, where --config has it, or 127.0.0.1:3128
     #[arg(long, value_name = "URL", env = "TENURE_PROXY", hide_env_values = true)]
     proxy: Option<String>,
     /// A copy of its ca.pem, to trust in place of the one that it sends
     #[arg(long, value_name = "FILE", env = "TENURE_PROXY_CA")]
     proxy_ca: Option<OsString>,
+}
+
+#[derive(clap::Args)]
+pub(super) struct EnvArgs {
+    #[command(flatten)]
+    proxy: ProxyArgs,
+    #[command(flatten)]
+    file: ProxysFile,
 }
 
 #[derive(clap::Args)]
@@ -57,8 +65,10 @@ impl ProxyArgs {
     }
 
     /// With the CA only if the user has a copy of it.
-    fn read(&self) -> Result<Proxy, Error> {
-        let text = self.given().unwrap_or(USUAL_PROXY).trim_end_matches('/');
+    fn read(&self, file: &ProxysFile) -> Result<Proxy, Error> {
+        let settings = if self.given().is_none() { file.settings()? } else { None };
+        let in_file = settings.map(|it| reachable(&it.listen, "listen")).transpose()?.map(|it| it.to_string());
+        let text = self.given().or(in_file.as_deref()).unwrap_or(USUAL_PROXY).trim_end_matches('/');
         let url = if text.contains("://") { text.into() } else { format!("http://{text}") };
         let site = Parent::parse(&url).context("invalid --proxy")?.url;
         let copy = self.proxy_ca.as_ref().filter(|path| !path.is_empty()).map(PathBuf::from);
@@ -84,8 +94,8 @@ fn contact(mut proxy: Proxy) -> Result<Proxy, Error> {
 }
 
 /// Commands for a POSIX shell.
-pub(super) fn env(arguments: &ProxyArgs) -> Result<String, Error> {
-    let variables = variables(&contact(arguments.read()?)?, &Folder::lasting()?)?;
+pub(super) fn env(arguments: &EnvArgs) -> Result<String, Error> {
+    let variables = variables(&contact(arguments.proxy.read(&arguments.file)?)?, &Folder::lasting()?)?;
     Ok(variables.iter().map(|(name, value)| format!("export {name}={}\n", quoted(value))).collect())
 }
 
@@ -103,7 +113,7 @@ pub(super) fn exec(arguments: &ExecArgs, policies: Catalog) -> Result<i32, Error
     if let Some(flag) = arguments.settings.first_flag() {
         warn(format_args!("--{flag} has no effect, since only --disk without --proxy starts a proxy"));
     }
-    match contact(arguments.proxy.read()?) {
+    match contact(arguments.proxy.read(&arguments.settings.file())?) {
         Ok(proxy) => _ = command.envs(variables(&proxy, &Folder::lasting()?)?),
         // A cache that is down must not fail the build.
         Err(error) => warn(format_args!("{error}; running the command without it")),

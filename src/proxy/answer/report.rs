@@ -93,6 +93,22 @@ impl Report {
         self.ttl.filter(|_| self.is_new()).map(|ttl| ttl.clamp(0, u32::MAX.into()) as u32)
     }
 
+    /// For a trace.
+    pub fn in_words(&self, status: StatusCode) -> String {
+        let how = match self.outcome {
+            Outcome::Hit => "from the store",
+            Outcome::Stale => "from the store, past its lifetime",
+            Outcome::Revalidated => "from the store, as the origin confirmed",
+            Outcome::Collapsed => "from another request's fetch",
+            Outcome::Miss => "from the origin, and being stored",
+            Outcome::Pass => "from the origin, and not stored",
+            Outcome::Tunnel => "and a tunnel is opened",
+            Outcome::Local | Outcome::Error => "from Tenure itself",
+        };
+        let why = self.not_stored().map(NotStored::meaning).or(self.reason.map(Reason::label));
+        format!("{} {how}{}{}", status.as_str(), why.map_or("", |_| ": "), why.unwrap_or_default())
+    }
+
     pub(super) fn cache_status(&self) -> CacheStatus {
         CacheStatus {
             hit: self.forward.is_none() && matches!(self.outcome, Outcome::Hit | Outcome::Stale),

@@ -195,6 +195,7 @@ impl Forwarder {
             waiters: None,
             upload_sink: None,
             speculative: ask.purpose.is_speculative(),
+            story: ask.story.clone(),
             time_limit: self.routes.origin_timeout(&ask.url),
             owner: (ask.demands.has_authorization && authenticates_connection(&ask.headers)).then_some(ask.connection),
             affinity: Some(ask.connection),

@@ -47,9 +47,11 @@ impl Forwarder {
             ask.restore_fields(&mut headers);
             conditional::ask_about(&mut headers, stored);
             self.add_own_name(ask, &mut headers);
+            ask.story.iter().for_each(|story| story.note_asking(&home.member.url));
             match cluster.call(&home, &peer_request, headers).await {
                 Some((PeerResponse::Answered { cost, ttl, hit, for_loopback }, answer)) => {
                     self.metrics.add(Count::PeerFetches, 1);
+                    ask.story.iter().for_each(|story| story.note_outcome(Ok(answer.head.status), || "a peer".into()));
                     cluster.hits[home.level - 1].fetch_add(hit.into(), Relaxed);
                     let mut answer = self.received(answer);
                     (answer.loopback_only, answer.from_peer) =

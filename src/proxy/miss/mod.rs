@@ -16,6 +16,7 @@ mod mirrors;
 mod offline;
 mod patience;
 mod registry;
+pub(super) mod steps;
 #[cfg(test)]
 mod tests;
 
@@ -129,7 +130,11 @@ impl Cache {
                 Box::pin(self.store.recode_for(&query, disk_copy.is_some())).await;
             }
             let collapsing = client::collapsing(&self.storing, ask, waits, like.as_ref());
-            let (pending, stale) = match self.store.lookup(&query, collapsing, disk_copy.as_ref()) {
+            let noted = |lookup| {
+                ask.note("store", || steps::lookup(ask, &lookup, disk_copy.is_some()));
+                lookup
+            };
+            let (pending, stale) = match noted(self.store.lookup(&query, collapsing, disk_copy.as_ref())) {
                 Lookup::Fresh(copy) if client::needs_origins_range(ask, &copy) && !ask.demands.only_if_cached => {
                     return Box::pin(self.relay_range(ask)).await;
                 }
@@ -207,7 +212,9 @@ impl Cache {
         let time_limit = if is_personal { self.longest_personal_wait } else { Duration::MAX };
         let Ok(outcome) = tokio::time::timeout(time_limit, pending.outcome()).await else { return ALONE };
         let is_purged = matches!(outcome, FetchOutcome::Shared(object) if pending.is_void_for(&object.description));
-        let served = match client::after_waiting(ask, &pending.demands, outcome, is_purged, waits == 0) {
+        let next = client::after_waiting(ask, &pending.demands, outcome, is_purged, waits == 0);
+        ask.note("decision", || steps::after_waiting(&next));
+        let served = match next {
             Next::Follow(object) => self.follow(ask, pending, object).map(|served| served.forwarded(why)),
             Next::LookAgain(like) => return ControlFlow::Continue((waits + 1, like.cloned())),
             Next::GoAlone => None,
@@ -268,6 +275,7 @@ impl Cache {
         }
         let mut may_follow = true;
         loop {
+            ask.note("fetch", || steps::attempt(attempt));
             let answer = match self.send(ask, attempt, &permit).await {
                 Ok(answer) => answer,
                 Err(failure) => {
@@ -334,8 +342,9 @@ impl Cache {
         loop {
             let (copy, head) = (permit.stale().cloned(), Head::of(&answer));
             let event = setback.unwrap_or(if is_arriving { Event::Arriving(head) } else { Event::Head(head) });
-            let Decision { step, copy: fate, outage, hit_for_pass, fetches_whole } =
-                fetch::decide(&self.storing, ask, attempt, copy.as_deref(), event);
+            let decision = fetch::decide(&self.storing, ask, attempt, copy.as_deref(), event);
+            ask.note("decision", || steps::decision(&decision, copy.is_some()));
+            let Decision { step, copy: fate, outage, hit_for_pass, fetches_whole } = decision;
             match fate {
                 Fate::Keep => {}
                 Fate::Leave => permit.leave_stale(),

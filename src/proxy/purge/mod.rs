@@ -1,7 +1,7 @@
 //! Purges on the proxy port, as applications and their plug-ins send them to Varnish, Squid, nginx and Fastly.
 
 pub(super) mod order;
-mod places;
+pub(super) mod places;
 
 use std::sync::Arc;
 

@@ -6,7 +6,7 @@ use percent_encoding::percent_decode_str;
 use crate::routes::Routes;
 use crate::semantics::fields::pattern::Paths;
 use crate::semantics::spellings;
-use crate::semantics::target::Url;
+use crate::semantics::target::{Scheme, Url};
 use crate::store::Target;
 
 /// Paths times hosts. Each prefix means looking at every object.
@@ -55,6 +55,14 @@ impl Places {
         }
         Ok(targets)
     }
+}
+
+/// What `PURGE` would cover with this URL, and any doubt about that. A bare path stands for every host.
+pub(crate) fn meant_by(url_or_path: &str, routes: &Routes) -> Result<(Vec<Target>, Option<String>), String> {
+    let pattern = Target::pattern(url_or_path)?;
+    let hosts = pattern.starts_with('/').then(|| vec![String::new()]);
+    let url = Url::parse(url_or_path).or_else(|| Url::new(Scheme::Http, "any", &pattern)).ok_or("it is no URL")?;
+    Ok((Places { hosts, ..Places::default() }.targets(&Method::GET, &url, routes)?, doubt(&url)))
 }
 
 /// A purge for an HTTPS site usually comes in plain HTTP, and its port 443 is then not left out as a key's is.

@@ -27,6 +27,7 @@ use crate::semantics::target::{Scheme, Url};
 use crate::semantics::{Demands, Offer, signed_url};
 use crate::store::{Query, authorised_key};
 use crate::support::clock::Timestamp;
+use crate::telemetry::Story;
 
 /// The far end of a client connection.
 #[derive(Clone)]
@@ -39,12 +40,21 @@ pub(crate) struct Client {
     pub interim: Option<Arc<Interim>>,
     /// The site that this connection is an opened tunnel to. Its requests can be for no other.
     pub intercepted: Option<Url>,
+    /// Who logged in to open that tunnel, for the log.
+    pub user: Option<Arc<str>>,
 }
 
 impl Client {
     pub fn new(address: IpAddr, scheme: Scheme) -> Self {
         static CONNECTIONS: AtomicU64 = AtomicU64::new(0);
-        Self { id: CONNECTIONS.fetch_add(1, Ordering::Relaxed), address, scheme, interim: None, intercepted: None }
+        Self {
+            id: CONNECTIONS.fetch_add(1, Ordering::Relaxed),
+            address,
+            scheme,
+            interim: None,
+            intercepted: None,
+            user: None,
+        }
     }
 }
 
@@ -139,6 +149,7 @@ pub(super) struct Ask {
     pub visit_name: Option<u64>,
     pub interim: Option<Exchange>,
     pub arrived: Timestamp,
+    pub story: Option<Arc<Story>>,
 }
 
 impl Ask {
@@ -190,6 +201,7 @@ impl Ask {
             // A visitor's digest is of the origin's own bytes.
             offer: self.offer.filter(|_| purpose != Purpose::GuestCopy),
             interim: self.interim.clone().filter(|_| purpose == Purpose::AsGuest),
+            story: self.story.clone().filter(|_| matches!(purpose, Purpose::Client | Purpose::AsGuest)),
             upgrade: None,
             ..*self
         })
@@ -261,6 +273,14 @@ impl Ask {
             headers.remove(ROUTE_KEY);
         }
         self.set_aside.put_back(headers);
+        self.story.iter().for_each(|story| story.add_id_to(headers));
+    }
+
+    /// A step for the trace, if somebody is watching. `text` must hold no secret.
+    pub fn note(&self, step: &'static str, text: impl FnOnce() -> String) {
+        if let Some(story) = &self.story {
+            story.note(step, text);
+        }
     }
 
     /// RFC 9110 §14.2: only GET has ranges.

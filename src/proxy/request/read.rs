@@ -165,6 +165,7 @@ impl RequestReader {
             extensions,
             upgrade,
             takes_trailers,
+            story: None,
         })
     }
 

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::Either;
-use http::header::CONTENT_LENGTH;
+use http::header::{CONTENT_LENGTH, PROXY_AUTHORIZATION};
 use http::{Request, Response, Version};
 use hyper::body::{Body as _, Incoming};
 use tower::{Service, ServiceBuilder, service_fn};
@@ -28,6 +28,7 @@ use crate::proxy::{Reply, Replying, Tunnel};
 use crate::semantics::fields::request_kind::Wants;
 use crate::support::failure::{Cause, Failure};
 use crate::support::request_body::{self, RequestBody};
+use crate::telemetry::{Outcome, Story};
 
 /// A service that is always ready, and answers every request.
 trait Handler<In, Out>:
@@ -50,6 +51,8 @@ struct Call {
     /// Whom it is from: the connection's peer, or the client that a trusted balancer reports.
     visitor: IpAddr,
     arrived: Duration,
+    /// Its record's.
+    story: Option<Arc<Story>>,
     /// Both are set if it was begun before its turn.
     record: Option<Box<Record>>,
     early_answer: Option<Box<EarlyAnswer>>,
@@ -63,9 +66,17 @@ impl Call {
             visitor,
             arrived: session.shared.services.clock.uptime(),
             session,
+            story: None,
             record: None,
             early_answer: None,
         }
+    }
+
+    fn take_record(&mut self) -> Box<Record> {
+        let new = || Box::new(Record::new(self.session.clone(), &self.request, self.visitor, self.arrived));
+        let record = self.record.take().unwrap_or_else(new);
+        self.story.clone_from(&record.story);
+        record
     }
 }
 
@@ -126,8 +137,7 @@ fn record(
     start_tunnel: fn(Tunnel, Record),
 ) -> impl Handler<Call, Response<Recorded>> {
     service_fn(move |mut call: Call| {
-        let mut record = (call.record.take())
-            .unwrap_or_else(|| Box::new(Record::new(call.session.clone(), &call.request, call.arrived)));
+        let mut record = call.take_record();
         record.take_turn(call.request.version());
         let (is_safe, can_chunk) = (call.request.method().is_safe(), call.request.version() == Version::HTTP_11);
         call.session.activity.note_stage(if is_safe { Stage::BeforeHead } else { Stage::Unwatched });
@@ -195,19 +205,28 @@ fn admit(call: Call) -> Replying {
         return handle(call);
     }
     Either::Right(Box::pin(async move {
-        match &call.session.generation.users {
-            Some(users) if !users.authenticate(call.request.headers()).await => {
-                turn_away(&call, &Cause::CredentialsNeeded.because("this proxy needs a valid user name and password"))
-            }
-            _ => handle(call).await,
+        if let Some(users) = &call.session.generation.users {
+            let Some(name) = users.authenticate(call.request.headers()).await else { return ask_for_login(&call) };
+            let _ = call.story.as_ref().map(|story| story.user.set(String::from_utf8_lossy(&name).into()));
         }
+        handle(call).await
     }))
+}
+
+fn ask_for_login(call: &Call) -> Reply {
+    let mut reply =
+        turn_away(call, &Cause::CredentialsNeeded.because("this proxy needs a valid user name and password"));
+    // Most clients send no password until they are asked, so that is how a login begins.
+    if !call.request.headers().contains_key(PROXY_AUTHORIZATION) {
+        reply.report.outcome = Outcome::Local;
+    }
+    reply
 }
 
 fn turn_away(call: &Call, failure: &Failure) -> Reply {
     call.session.generation.proxy.turn_away(failure, Wants::of(call.request.headers()))
 }
 
-fn handle(Call { request, session, visitor, arrived, .. }: Call) -> Replying {
-    session.generation.proxy.handle(&session.client, visitor, request, arrived)
+fn handle(Call { request, session, visitor, arrived, story, .. }: Call) -> Replying {
+    session.generation.proxy.handle(&session.client, visitor, request, arrived, story)
 }

@@ -142,8 +142,8 @@ impl Early {
     fn begin(session: &Session, request: Asked, length: usize) -> Self {
         let (mut session, interim) = (session.renewed(), Arc::<Interim>::default());
         session.client.interim = Some(interim.clone());
-        let call = Call::new(request, Arc::new(session));
-        let record = Box::new(Record::new(call.session.clone(), &call.request, call.arrived));
+        let mut call = Call::new(request, Arc::new(session));
+        let record = call.take_record();
         Self { length, record, answer: Box::new(EarlyAnswer { interim, reply: maybe_done(admit(call)) }) }
     }
 }

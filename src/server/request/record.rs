@@ -3,30 +3,27 @@
 //! It is made when the record is dropped: hyper does not poll a body to its end, and a client may
 //! leave at any point.
 
+use std::net::IpAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::USER_AGENT;
-use http::{HeaderValue, Method, Request, StatusCode, Uri, Version};
+use http::{Method, Request, StatusCode, Version};
 use hyper::body::{Frame, SizeHint};
 
 use crate::proxy::{Body, Reason, Report, Services};
 use crate::server::connection::limits::Permit;
 use crate::server::session::Session;
 use crate::support::failure::Failure;
-use crate::telemetry::{Entry, Outcome};
-
-/// The status that logs customarily show for a client that left before its answer.
-const CLIENT_LEFT: u16 = 499;
+use crate::telemetry::{CLIENT_LEFT, Entry, Outcome, Story, Tally};
 
 pub(in crate::server) struct Record {
     pub session: Arc<Session>,
     arrived: Duration,
-    /// Kept only if there is a log.
-    asked: Option<Box<(Method, Uri, Option<HeaderValue>)>>,
+    visitor: IpAddr,
+    pub story: Option<Arc<Story>>,
     /// The connection is busy with it. A pipelined request may end before that.
     has_turn: bool,
     status: u16,
@@ -37,11 +34,17 @@ pub(in crate::server) struct Record {
 }
 
 impl Record {
-    pub fn new<B>(session: Arc<Session>, request: &Request<B>, arrived: Duration) -> Self {
-        let asked =
-            || Box::new((request.method().clone(), request.uri().clone(), request.headers().get(USER_AGENT).cloned()));
+    pub fn new<B>(session: Arc<Session>, request: &Request<B>, visitor: IpAddr, arrived: Duration) -> Self {
+        let Session { shared, generation, client, .. } = &*session;
+        let is_watched = shared.services.tracer.is_watched();
+        let story = (is_watched || generation.makes_request_ids || generation.access_log.is_some()).then(|| {
+            let story = Story::new(request, visitor, generation.makes_request_ids);
+            let _ = client.user.clone().map(|user| story.user.set(user));
+            Arc::new(if is_watched { story.traced(&shared.services.clock, arrived) } else { story })
+        });
         Self {
-            asked: session.generation.access_log.is_some().then(asked),
+            story,
+            visitor,
             session,
             arrived,
             has_turn: false,
@@ -70,6 +73,10 @@ impl Record {
         if let Some(cause) = report.failed().filter(|cause| !cause.is_origins()) {
             self.session.shared.services.metrics.failure(cause);
         }
+        if let Some(story) = &self.story {
+            story.note_answered();
+            story.note("answer", || report.in_words(status));
+        }
         (self.status, self.report) = (status.as_u16(), report);
     }
 }
@@ -77,17 +84,20 @@ impl Record {
 impl Drop for Record {
     fn drop(&mut self) {
         let Session { shared, generation, client, activity } = &*self.session;
-        let Services { clock, metrics, .. } = &shared.services;
+        let Services { clock, metrics, tracer, .. } = &shared.services;
         if self.has_turn {
             activity.close_request();
         }
         let took = clock.uptime().saturating_sub(self.arrived);
         metrics.request(self.report.outcome, self.bytes, took);
-        let (Some(log), Some((method, target, agent))) = (&generation.access_log, self.asked.as_deref()) else {
-            return;
-        };
+        // Only the proxy knows which site an unanswered request was for, and it has counted that.
+        if self.status != CLIENT_LEFT {
+            let tally = Tally::of(self.status, self.report.outcome, self.bytes, took, self.report.cost);
+            generation.proxy.count_traffic(self.report.url.as_ref(), self.visitor, tally);
+        }
+        let Some(story @ Story { method, target, .. }) = self.story.as_deref() else { return };
         let unresolved;
-        let url = match &self.report.url {
+        let url = match self.report.url.as_ref().or(story.url.get()) {
             Some(url) if method != Method::CONNECT => url.as_str(),
             _ => {
                 // What precedes an `@` may be a password.
@@ -96,10 +106,10 @@ impl Drop for Record {
                 generation.proxy.without_signature(&unresolved)
             }
         };
-        log.record(&Entry {
+        let entry = Entry {
             time: clock.now(),
-            client: client.address,
-            method: method.as_str(),
+            story,
+            peer: client.address,
             url,
             status: self.status,
             bytes: self.bytes,
@@ -109,8 +119,9 @@ impl Drop for Record {
             size: self.report.size,
             lifetime: self.report.lifetime(),
             detail: self.report.reason.map(Reason::label),
-            agent: agent.as_ref().map(HeaderValue::as_bytes),
-        });
+        };
+        generation.access_log.iter().for_each(|log| log.record(&entry));
+        tracer.publish(&entry);
     }
 }
 
@@ -164,7 +175,7 @@ impl hyper::body::Body for Recorded {
 
 impl Drop for Recorded {
     fn drop(&mut self) {
-        if let Some(Record { report, asked: Some(_), .. }) = self.record.as_deref_mut() {
+        if let Some(Record { report, story: Some(_), .. }) = self.record.as_deref_mut() {
             let (size, cost) = self.body.late_facts();
             (report.size, report.cost) = (size.or(report.size), cost.or(report.cost));
         }

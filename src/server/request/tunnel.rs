@@ -27,8 +27,10 @@ pub(in crate::server) async fn run(tunnel: Tunnel, record: Record) -> Option<(Cl
         FarEnd::Origin(origin) => (stream, origin),
         FarEnd::Intercepted(site) => match (intercept::detect_tls(stream).await?, &session.generation.authority) {
             ((stream, true), Some(authority)) => {
+                let user = record.story.as_ref().and_then(|story| story.user.get().cloned());
                 drop(record);
-                return Box::pin(intercept::accept(&session, authority, stream, site)).await;
+                let (client, stream) = Box::pin(intercept::accept(&session, authority, stream, site)).await?;
+                return Some((Client { user, ..client }, stream));
             }
             ((stream, _), _) => {
                 (stream, Box::pin(session.generation.proxy.dial(&site, session.client.address)).await.ok()?)

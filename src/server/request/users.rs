@@ -69,21 +69,18 @@ impl Users {
         })
     }
 
-    pub async fn authenticate(&self, request: &HeaderMap) -> bool {
-        self.check(request).await.is_some()
-    }
-
-    async fn check(&self, request: &HeaderMap) -> Option<()> {
+    /// The name of the user whose password it has.
+    pub async fn authenticate(&self, request: &HeaderMap) -> Option<Vec<u8>> {
         let (name, password) = basic_credentials(request.get(PROXY_AUTHORIZATION)?)
             .filter(|(_, password)| password.len() <= LONGEST_PASSWORD)?;
         let digest = hmac::sign(&self.salt, &[&name[..], b":", &password].concat());
         if self.passed.contains(digest.as_ref()) {
-            return Some(());
+            return Some(name);
         }
         let _waiting = self.waiting.try_acquire().ok()?;
         let _checking = self.checking.acquire().await.ok()?;
         if self.passed.contains(digest.as_ref()) {
-            return Some(());
+            return Some(name);
         }
         // An unknown name takes as long to refuse as a wrong password.
         let known = self.hashes.get(&name);
@@ -91,6 +88,6 @@ impl Users {
         let matches = tokio::task::spawn_blocking(move || bcrypt::verify(password, &hash)).await.ok()?.ok()?;
         known.filter(|_| matches)?;
         self.passed.insert(digest.as_ref().into());
-        Some(())
+        Some(name)
     }
 }

@@ -2,6 +2,7 @@
 
 pub(super) mod authority;
 pub(super) mod intercept;
+pub(super) mod review;
 
 use std::fmt;
 use std::path::Path;

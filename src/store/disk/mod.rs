@@ -23,6 +23,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::oneshot;
 
+pub(crate) use self::files::directory::check_disk;
 use self::files::directory::{Directory, Name, SHARDS};
 use self::files::format::Record;
 #[cfg(fuzzing)]

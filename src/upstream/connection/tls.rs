@@ -30,7 +30,7 @@ pub(crate) fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'stati
     Some(found.context(&doing)?).filter(|found| !found.is_empty()).ok_or("it holds no PEM certificate").context(doing)
 }
 
-pub(super) struct Tls {
+pub(crate) struct Tls {
     extra_roots: RootCertStore,
     listed: Vec<CertificateDer<'static>>,
     /// For HTTP/1.1 alone, and for either version. Made on first use, since reading the system's

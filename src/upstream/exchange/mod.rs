@@ -33,7 +33,7 @@ use crate::semantics::{Outage, Timing, hop_by_hop};
 use crate::support::failure::{Cause, Failure};
 use crate::support::request_body::RequestBody;
 use crate::support::stream::Stream;
-use crate::telemetry::Count;
+use crate::telemetry::{Count, telling_fields};
 use crate::window::{Ending, UrlGroups};
 
 /// A larger upload goes at the client's pace, so it is not worth a slot.
@@ -88,9 +88,15 @@ impl Upstream {
     ) -> Result<Box<Answer>, Failure> {
         let (origin, outbound) = (self.origin(site), compose()?);
         let (url_groups, answers) = (outbound.url_groups, origin.answers());
-        let mut slot = None;
+        let (mut slot, story) = (None, outbound.story.clone());
+        story.iter().for_each(|story| story.note_asking(site.site()));
         let outcome = self.exchange(&origin, outbound, compose, body, &mut slot).await;
         slot.iter_mut().for_each(|slot| slot.end(Ending::Failed));
+        if let Some(story) = story {
+            let head = outcome.as_ref().map(|answer| &answer.head);
+            let fields = || head.map(|head| telling_fields(&head.headers)).unwrap_or_default();
+            story.note_outcome(head.map(|head| head.status), fields);
+        }
         match &outcome {
             Ok(answer) if Outage::is_server_error(answer.head.status) && answer.body.took() >= SLOW_FAILURE => {
                 origin.prolong_silence(false, self.clock.uptime(), self.end_of_silence());
@@ -261,7 +267,8 @@ impl Upstream {
             let slot = origin.queue.enter_if_idle(groups, expected_time());
             return slot.ok_or_else(|| Cause::QueueFull.because("no slot is idle"));
         }
-        origin.queue.enter(outbound.waiters.as_ref(), || outbound.sender(), groups, expected_time, &self.metrics).await
+        let (waiters, story) = (outbound.waiters.as_ref(), outbound.story.as_deref());
+        origin.queue.enter(waiters, || outbound.sender(), groups, expected_time, &self.metrics, story).await
     }
 
     fn pooled(&self, origin: &Origin, outbound: &Outbound, is_repeatable: bool, now: Duration) -> Option<Connection> {

@@ -16,6 +16,7 @@ use crate::config::Parent;
 use crate::semantics::fields::letter_case::LetterCase;
 use crate::semantics::target::Url;
 use crate::support::failure::{Cause, Failure};
+use crate::telemetry::Story;
 use crate::upstream::connection::Reach;
 use crate::window::waiters::Waiters;
 use crate::window::{Sender, UrlGroups};
@@ -47,6 +48,7 @@ pub(crate) struct Outbound {
     pub speculative: bool,
     /// In place of the `origin_timeout` setting.
     pub time_limit: Option<Duration>,
+    pub story: Option<Arc<Story>>,
 }
 
 impl Outbound {

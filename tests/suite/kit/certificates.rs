@@ -32,8 +32,14 @@ impl Authority {
 
     /// The certificate file and the key file for `name`.
     pub fn issue(&self, name: &str) -> (String, String) {
-        let key = KeyPair::generate().unwrap();
-        let certificate = CertificateParams::new([name.to_owned()]).unwrap().signed_by(&key, &self.issuer).unwrap();
+        self.issue_ending_in(name, 4096)
+    }
+
+    /// The same, valid until that year begins.
+    pub fn issue_ending_in(&self, name: &str, year: i32) -> (String, String) {
+        let (key, mut params) = (KeyPair::generate().unwrap(), CertificateParams::new([name.to_owned()]).unwrap());
+        params.not_after = rcgen::date_time_ymd(year, 1, 1);
+        let certificate = params.signed_by(&key, &self.issuer).unwrap();
         let files = (self.path(&format!("{name}.pem")), self.path(&format!("{name}.key")));
         fs::write(&files.0, certificate.pem()).unwrap();
         fs::write(&files.1, key.serialize_pem()).unwrap();

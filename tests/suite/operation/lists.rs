@@ -50,7 +50,8 @@ fn a_list_with_the_name_of_a_presets_changes_only_the_files_own_routes() {
 
 #[test]
 fn a_list_that_nothing_uses_loads_with_a_warning() {
-    let (mut command, _folder) = check("preset = 'drupal'\n[lists]\na = ['b']\n[[route]]\ndrop_query = '$a'");
+    let (mut command, _folder) =
+        check("preset = 'drupal'\n[lists]\na = ['b']\n[[route]]\norigin = 'http://app'\ndrop_query = '$a'");
     let output = command.output().unwrap();
     let said = String::from_utf8(output.stderr).unwrap();
     assert!(output.status.success() && said.lines().count() == 1, "{said}");

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::kit::*;
 
-fn log_lines(path: &std::path::Path, count: usize) -> Vec<String> {
+pub fn log_lines(path: &std::path::Path, count: usize) -> Vec<String> {
     let lines = || std::fs::read_to_string(path).unwrap().lines().map(String::from).collect::<Vec<_>>();
     eventually("log lines", || Some(lines()).filter(|lines| lines.len() == count))
 }
@@ -92,13 +92,13 @@ fn every_metric_is_documented() {
 fn the_text_log_has_one_line_for_each_request() {
     let log = tempfile::NamedTempFile::new().unwrap();
     let (origin, proxy) = reverse(&format!("access_log = {:?}", log.path()));
-    let (client, exchange) = (proxy.send("GET /a?b=1", "user-agent: probe/1 (test)"), origin.next());
+    let (client, exchange) = (proxy.send("GET /a?b=1", "user-agent: probe/1 (test)\nx-request-id: 7"), origin.next());
     proxy.advance(2);
     exchange.reply(200, FRESH, "hello");
     client.answer();
     let expected = "time=2026-01-01T00:00:02.000Z client=127.0.0.1 method=GET url=http://site.test/a?b=1 status=200 bytes=5 \
-        outcome=miss ms=2000.000 cost_ms=2000.000 size=5 ttl=58 agent=\"probe/1 (test)\"";
-    assert_eq!(log_lines(log.path(), 1), [expected]);
+        outcome=miss ms=2000.000 cost_ms=2000.000 size=5 ttl=58 origin=ORIGIN origin_status=200 request_id=7 agent=\"probe/1 (test)\"";
+    assert_eq!(log_lines(log.path(), 1), [expected.replace("ORIGIN", &origin.url(""))]);
 }
 
 #[test]

@@ -157,3 +157,20 @@ fn the_dashboard_gives_advice_and_shows_strangers_names_as_text() {
         .children].map((part) => part.scrollWidth > part.clientWidth).join()";
     assert_eq!(browser.evaluate(are_cut), "true,false");
 }
+
+#[test]
+#[ignore = "second tier: needs Chromium"]
+fn the_dashboard_names_the_site_that_fails_its_origin_and_the_busiest_client() {
+    let (origin, dead) = (Origin::scripted(|it| drop(it.reply(200, FRESH, "page"))), Origin::mortal().address);
+    let proxy = Proxy::before(&origin, &format!("[[route]]\nhost = 'shop.test'\norigin = 'http://{dead}'"));
+    for host in ["blog.test", "blog.test", "wiki.test", "shop.test"] {
+        proxy.get_with("/", &format!("host: {host}"));
+    }
+    let mut browser = Browser::new(&proxy, None);
+    browser.open(&format!("http://{}/", proxy.admin));
+    browser.await_text("alarms", &format!("shop.test fails 100.0% of its requests.The origin http://{dead} is down."));
+    browser.await_text("sites", "wiki.test");
+    browser.await_text("clients", "127.0.0.1");
+    let marked = "[...document.querySelectorAll('tr.danger')].map((row) => row.cells[0].textContent).join()";
+    assert_eq!(browser.evaluate(marked), format!("shop.test,http://{dead}"));
+}

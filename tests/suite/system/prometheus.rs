@@ -11,7 +11,10 @@ use super::{ROOT, command};
 use crate::kit::*;
 
 /// Each alert, and the one proxy that must raise it.
-const EXPECTED: [(&str, &str); 9] = [
+const EXPECTED: [(&str, &str); 12] = [
+    ("TenureSiteFailing", "deserted"),
+    ("TenureSiteFailing", "busy"),
+    ("TenureCertificateFileEnding", "expiring"),
     ("TenureOriginFailing", "deserted"),
     ("TenureOriginUnwell", "deserted"),
     ("TenureSheddingLoad", "busy"),
@@ -134,6 +137,9 @@ fn each_alert_is_raised_by_its_trouble_alone_and_each_panel_has_data() {
     let alone = Proxy::start(&alone);
     let acme = format!("acme = 'site.test'\nacme_directory = 'https://{dead}/'\nstate_dir = '{}'", path("state"));
     let uncertified = Proxy::before(&origin, &format!("{acme}\ntls_listen = '127.0.0.1:0'"));
+    let authority = Authority::new();
+    let (chain, key) = authority.issue_ending_in("site.test", 2020);
+    let expiring = Proxy::start(&format!("tls_listen = '127.0.0.1:0'\ntls_cert = '{chain}'\ntls_key = '{key}'"));
     let full = Process::limited("-f 2000", &["--origin", &origin.url(""), "--memory", "1MiB", "--disk", &path("disk")]);
     write(&folder, "tenure.toml", "");
     let misconfigured = Process::serve(&["--config", &path("tenure.toml")]);
@@ -145,6 +151,7 @@ fn each_alert_is_raised_by_its_trouble_alone_and_each_panel_has_data() {
             ("deserted", &deserted),
             ("alone", &alone),
             ("uncertified", &uncertified),
+            ("expiring", &expiring),
             ("full", &full),
             ("misconfigured", &misconfigured),
         ],
@@ -156,6 +163,8 @@ fn each_alert_is_raised_by_its_trouble_alone_and_each_panel_has_data() {
     assert!(!client.answer().is_hit() && well.get("/page").is_hit());
     fetch(&origin, &well, "/private", "cache-control: no-store", "");
 
+    fetch(&origin, &busy, "/0", "", "");
+    eventually("a scrape of the site", || prometheus.query("tenure_site_responses_total{instance='busy'}").pop());
     let (_first, holder, _second) = (busy.send("GET /1", ""), origin.next(), busy.send("GET /2", ""));
     eventually("a scrape of the queue", || prometheus.query("tenure_window_waiting > 0").pop());
     assert_eq!(busy.get("/3").status, 503);
@@ -163,6 +172,9 @@ fn each_alert_is_raised_by_its_trouble_alone_and_each_panel_has_data() {
     holder.reply(200, FRESH, "");
     origin.next().reply(200, FRESH, "");
 
+    // A site's series begin with its first answer, and a rate needs a rise after that.
+    assert_eq!(deserted.get("/").status, 502);
+    eventually("a scrape of the site", || prometheus.query("tenure_site_responses_total{instance='deserted'}").pop());
     assert_eq!(deserted.get("/").status, 502);
     full.await_scan();
     fetch(&origin, &full, "/large", FRESH, pattern(5_000_000));

@@ -63,6 +63,27 @@ pub(super) fn private_file() -> OpenOptions {
     options
 }
 
+/// Whether a marker names this release's format. A newer one is an error.
+fn is_current(marker: &File) -> io::Result<bool> {
+    let mut text = Vec::new();
+    marker.take(256).read_to_end(&mut text)?;
+    let text = String::from_utf8_lossy(&text);
+    match text.strip_prefix(MARKER).and_then(|rest| rest.split_whitespace().next()?.parse::<u32>().ok()) {
+        Some(newer) if newer > VERSION => {
+            Err(io::Error::other(format!("it is in format {newer}, and this release reads only format {VERSION}")))
+        }
+        version => Ok(version == Some(VERSION)),
+    }
+}
+
+/// Refuses a directory that could not be opened, for any reason but that it is in use. It changes nothing.
+pub(crate) fn check_disk(root: &Path) -> io::Result<()> {
+    match private_file().create(false).open(root.join("tenure.format")) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        marker => is_current(&marker?).map(drop),
+    }
+}
+
 impl Directory {
     /// The directory is ours for as long as the returned file is open.
     pub fn open(root: &Path) -> io::Result<(Self, File)> {
@@ -72,23 +93,10 @@ impl Directory {
             TryLockError::WouldBlock => io::Error::other("another Tenure process is using it"),
             TryLockError::Error(error) => error,
         })?;
-        let mut text = Vec::new();
-        (&marker).take(256).read_to_end(&mut text)?;
-        match String::from_utf8_lossy(&text)
-            .strip_prefix(MARKER)
-            .and_then(|rest| rest.split_whitespace().next()?.parse::<u32>().ok())
-        {
-            Some(VERSION) => {}
-            Some(newer) if newer > VERSION => {
-                return Err(io::Error::other(format!(
-                    "it is in format {newer}, and this release reads only format {VERSION}"
-                )));
-            }
-            // New, or damaged. Each object's file states its own version, so nothing is lost by
-            // going on without a marker on a disk that is full.
-            _ => {
-                drop(marker.set_len(0).and_then(|()| marker.write_all_at(format!("{MARKER}{VERSION}\n").as_bytes(), 0)))
-            }
+        // New, or damaged. Each object's file states its own version, so nothing is lost by
+        // going on without a marker on a disk that is full.
+        if !is_current(&marker)? {
+            drop(marker.set_len(0).and_then(|()| marker.write_all_at(format!("{MARKER}{VERSION}\n").as_bytes(), 0)));
         }
         let block_size = rustix::fs::fstatvfs(&marker)?.f_frsize.clamp(512, 64 << 10);
         let (watch, unflushed, has_rewrites, flushing) = Default::default();
