@@ -15,20 +15,22 @@ pub(super) fn budget_within(limit: u64) -> u64 {
     (budget.max(limit / 16) / MIB).max(1) * MIB
 }
 
-/// The lowest limit on this process's cgroup and those above it, in version 1 or 2.
+/// The lowest limit on this process's cgroup and those above it, in version 1 or 2. Past `memory.high` a process is
+/// not killed, but is slowed to a crawl.
 pub(super) fn memory_limit(read: impl Fn(&Path) -> Option<String>) -> Option<u64> {
     let limit_of = |line: &str| {
         let (controllers, group) = line.split_once(':')?.1.split_once(':')?;
-        let (root, file) = match controllers {
-            "" => ("/sys/fs/cgroup", "memory.max"),
+        let (root, files): (_, &[_]) = match controllers {
+            "" => ("/sys/fs/cgroup", &["memory.max", "memory.high"]),
             _ if controllers.split(',').any(|name| name == "memory") => {
-                ("/sys/fs/cgroup/memory", "memory.limit_in_bytes")
+                ("/sys/fs/cgroup/memory", &["memory.limit_in_bytes"])
             }
             _ => return None,
         };
         // A container may see its own group at the root, whatever the line calls it.
         let groups = Path::new(group.trim_start_matches('/')).ancestors();
-        groups.filter_map(|group| read(&Path::new(root).join(group).join(file))?.trim().parse::<u64>().ok()).min()
+        let paths = groups.flat_map(|group| files.iter().map(move |file| Path::new(root).join(group).join(file)));
+        paths.filter_map(|path| read(&path)?.trim().parse::<u64>().ok()).min()
     };
     read(Path::new("/proc/self/cgroup"))?.lines().filter_map(limit_of).min()
 }
@@ -50,6 +52,7 @@ mod tests {
         assert_eq!(limit("0::/a/b/c\n", &files), Some(500));
         assert_eq!(limit("0::/other\n", &files), None);
         assert_eq!(limit("0::/\n", &[("memory.max", "9\n")]), Some(9));
+        assert_eq!(limit("0::/a/b\n", &[files[0], ("a/b/memory.high", "400\n"), ("memory.high", "max\n")]), Some(400));
         let first_version = [("memory/memory.limit_in_bytes", "300\n")];
         assert_eq!(limit("5:cpu,cpuacct:/docker/x\n4:memory:/docker/x\n", &first_version), Some(300));
         assert_eq!(limit("nonsense", &files), None);

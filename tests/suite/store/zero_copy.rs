@@ -61,3 +61,41 @@ fn ranges_and_pipelined_answers_keep_their_places() {
         assert!(client.read().body == body[range.clone()], "{range:?}");
     }
 }
+
+/// Makes `madvise(MADV_REMOVE)` fail for the command, as it does under gVisor.
+#[cfg(target_os = "linux")]
+#[expect(unsafe_code)]
+fn forbid_cutting_pages(command: &mut std::process::Command) {
+    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, seccomp_data, sock_filter, sock_fprog};
+    let step = |code: u32, k: u32, jf| sock_filter { code: code as u16, jt: 0, jf, k };
+    let mut filter = [
+        step(BPF_LD | BPF_ABS, std::mem::offset_of!(seccomp_data, nr) as u32, 0),
+        step(BPF_JMP | BPF_JEQ, libc::SYS_madvise as u32, 3),
+        step(BPF_LD | BPF_ABS, std::mem::offset_of!(seccomp_data, args) as u32 + 16, 0),
+        step(BPF_JMP | BPF_JEQ, libc::MADV_REMOVE as u32, 1),
+        step(BPF_RET, libc::SECCOMP_RET_ERRNO | libc::ENOSYS as u32, 0),
+        step(BPF_RET, libc::SECCOMP_RET_ALLOW, 0),
+    ];
+    // SAFETY: between fork and exec this only makes system calls, and the kernel copies the filter.
+    unsafe {
+        std::os::unix::process::CommandExt::pre_exec(command, move || {
+            let program = sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
+            libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1_u64, 0_u64, 0_u64, 0_u64);
+            match libc::prctl(libc::PR_SET_SECCOMP, u64::from(libc::SECCOMP_MODE_FILTER), &raw const program) {
+                0 => Ok(()),
+                _ => Err(std::io::Error::last_os_error()),
+            }
+        });
+    }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_kernel_that_cannot_free_the_pages_of_a_file_gets_no_bodies_in_one() {
+    let origin = origin();
+    let mut serve = Process::command(&[&FLAGS[..], &["--access-log", "off", "--origin", &origin.url("")]].concat());
+    forbid_cutting_pages(&mut serve);
+    let proxy = Process::start(&mut serve);
+    read_late_while_the_store_turns_over(&proxy);
+    assert!(!std::fs::read_to_string(format!("/proc/{}/maps", proxy.child.id())).unwrap().contains("tenure-bodies"));
+}

@@ -36,20 +36,30 @@ impl MemoryFile {
     #[cfg(target_os = "linux")]
     #[expect(unsafe_code)]
     fn create(length: usize) -> Option<(Self, &'static mut [u8])> {
+        use std::sync::atomic::AtomicBool;
+
         use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
         use rustix::process::{Resource, getrlimit};
 
+        /// gVisor cannot cut pages out of a file, so they would never be freed.
+        static CANNOT_CUT: AtomicBool = AtomicBool::new(false);
+
         // Passing the limit would raise a signal.
-        if getrlimit(Resource::Fsize).current.is_some_and(|limit| limit < length as u64) {
+        if CANNOT_CUT.load(Relaxed) || getrlimit(Resource::Fsize).current.is_some_and(|limit| limit < length as u64) {
             return None;
         }
         let file = memfd_create("tenure-bodies", MemfdFlags::CLOEXEC).ok()?;
         ftruncate(&file, length as u64).ok()?;
         let (access, flags) = (ProtFlags::READ | ProtFlags::WRITE, MapFlags::SHARED | MapFlags::NORESERVE);
-        // SAFETY: the kernel picks unused addresses. They are never unmapped, and nothing writes to the
-        // file but through this slice.
+        // SAFETY: the kernel picks unused addresses. They are never unmapped once there is a slice of them, and nothing
+        // writes to the file but through that.
         let space = unsafe {
             let start = rustix::mm::mmap(null_mut(), length, access, flags, &file, 0).ok()?;
+            if madvise(start, length, Advice::LinuxRemove).is_err() {
+                CANNOT_CUT.store(true, Relaxed);
+                let _ = rustix::mm::munmap(start, length);
+                return None;
+            }
             // Cutting out part of a huge page zeroes it in place. This fails only where there are none.
             let _ = madvise(start, length, Advice::LinuxNoHugepage);
             // A core dump would fill in every hole.
