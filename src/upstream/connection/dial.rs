@@ -52,7 +52,10 @@ impl Dialer {
         if let Ok(ip) = host.parse::<IpAddr>() {
             return self.connect(site, reach, vec![(ip, 0).into()], Duration::ZERO).await;
         }
-        let unresolved = |why| Cause::Dns.because(format_args!("the origin's name cannot be resolved: {why}"));
+        let unresolved = |why| {
+            let cause = if super::resolver::lacks_descriptors() { Cause::TooManyConnections } else { Cause::Dns };
+            cause.because(format_args!("the origin's name cannot be resolved: {why}"))
+        };
         let Resolved { addresses, is_new, took } =
             self.names.resolve(host, reach == Reach::Operator).await.map_err(unresolved)?;
         if is_new {

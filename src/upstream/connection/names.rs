@@ -52,6 +52,8 @@ struct Entry {
     /// The start of the first look-up since the last answer.
     awaited_since: Option<Instant>,
     failure: Option<Arc<str>>,
+    /// The last failure says nothing of the name, and may be tried again at once.
+    was_not_asked: bool,
     hosts: HostsVersion,
     /// It has been asked for since it was last renewed.
     is_in_use: bool,
@@ -62,7 +64,7 @@ impl Entry {
     fn is_fresh(&self, hosts: HostsVersion, now: Instant) -> bool {
         let is_within = |since: Option<Instant>, lifetime| since.is_some_and(|since| now < since + lifetime);
         self.hosts == hosts
-            && (is_within(self.tried, FAILURE_LIFETIME)
+            && ((is_within(self.tried, FAILURE_LIFETIME) && !self.was_not_asked)
                 || (self.answers.has_addresses() && is_within(self.answered, LIFETIME)))
     }
 
@@ -79,11 +81,13 @@ impl Entry {
 
     fn record(&mut self, found: Found, hosts: HostsVersion, now: Instant) {
         (self.tried, self.hosts) = (Some(now), hosts);
+        self.was_not_asked = matches!(found, Err(Unresolved::NoDescriptor));
         let answer;
         (answer, self.failure) = match found {
             Ok(addresses) => (Some(addresses), None),
             Err(Unresolved::NoSuchName(why)) => (Some(Vec::new()), Some(why)),
             Err(Unresolved::NoAnswer(why)) => (None, Some(why)),
+            Err(Unresolved::NoDescriptor) => (None, Some("there was no file descriptor to ask with".into())),
         };
         if let Some(addresses) = answer {
             self.answers.push(addresses);

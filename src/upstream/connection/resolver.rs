@@ -24,6 +24,8 @@ type Lookup = watch::Receiver<Option<Found>>;
 pub(super) enum Unresolved {
     NoSuchName(Arc<str>),
     NoAnswer(Arc<str>),
+    /// It could open no socket or file, whatever it says.
+    NoDescriptor,
 }
 
 /// One for the process, since a lookup can outlast a reload.
@@ -37,11 +39,16 @@ fn ask_system(name: &str) -> Found {
     let hints = AddrInfoHints { socktype: SockType::Stream.into(), ..AddrInfoHints::default() };
     match dns_lookup::getaddrinfo(Some(name), None, Some(hints)) {
         Ok(found) => Ok(found.flatten().map(|each| each.sockaddr).collect()),
+        Err(_) if lacks_descriptors() => Err(Unresolved::NoDescriptor),
         Err(error) if matches!(error.kind(), LookupErrorKind::NoName | LookupErrorKind::NoData) => {
             Err(Unresolved::NoSuchName(io::Error::from(error).to_string().into()))
         }
         Err(error) => Err(no_answer(io::Error::from(error))),
     }
+}
+
+pub(super) fn lacks_descriptors() -> bool {
+    std::fs::File::open("/dev/null").is_err_and(|error| error.raw_os_error() == Some(libc::EMFILE))
 }
 
 fn no_answer(why: impl std::fmt::Display) -> Unresolved {

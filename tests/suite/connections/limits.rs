@@ -119,3 +119,19 @@ fn revalidations_cannot_grow_a_stored_head_without_end() {
         ["200 body [fwd=stale; fwd-status=304; stored]", "200 body [fwd=stale; fwd-status=304; detail=too-large]"]
     );
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn idle_connections_make_way_for_looking_up_a_name() {
+    use rustix::process::{Pid, Resource, Rlimit, prlimit};
+    let origins = [(); 8].map(|()| Origin::scripted(|exchange| drop(exchange.reply(200, "", "ok"))));
+    let proxy = Process::serve(&[]);
+    let mut client = proxy.connect();
+    let mut status = |url: &str| client.send(&format!("GET {url}"), "").read().status;
+    assert!(origins.iter().all(|origin| status(&origin.url("/")) == 200));
+    let is_free = |number: &u64| std::fs::read_link(format!("/proc/{}/fd/{number}", proxy.child.id())).is_err();
+    let first_free = (0..).find(is_free);
+    let limit = Rlimit { current: first_free, maximum: first_free };
+    prlimit(Some(Pid::from_child(&proxy.child)), Resource::Nofile, limit).unwrap();
+    assert_eq!(status(&format!("http://localhost:{}/", origins[0].address.port())), 200);
+}
