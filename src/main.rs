@@ -13,5 +13,12 @@ fn main() -> ExitCode {
     unsafe {
         libmimalloc_sys::mi_option_set_default(PURGE_DELAY, 25);
     }
+    // zstd uses the C library's allocator, which once it has freed a large block keeps such blocks, in each of its arenas.
+    // A threshold that is set stops that. SAFETY: as above.
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    #[expect(unsafe_code)]
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
+    }
     tenure::main(tenure::policy::Catalog::default())
 }

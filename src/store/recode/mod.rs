@@ -8,19 +8,20 @@ pub(super) mod codec;
 
 use std::collections::BTreeMap;
 use std::future::poll_fn;
+use std::io::{self, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{Semaphore, oneshot, watch};
 use tokio::time::timeout;
 
-use super::Store;
 use super::body::Content;
 use super::body::block::{BLOCK, Buffer, footprint};
 use super::lookup::query::Query;
 use super::object::Object;
 use super::object::coded::{COPY_OVERHEAD, Outcome};
+use super::{BufferRoom, Store};
 use crate::policy::Handle;
 use crate::semantics::Coding;
 use crate::semantics::caching::recoding;
@@ -33,6 +34,8 @@ const PATIENCE: Duration = Duration::from_millis(500);
 const PATIENCE_BEFORE_A_MISS: Duration = Duration::from_secs(2);
 /// Seconds until a copy for which there was no room is tried again.
 const RETRY_AFTER: i64 = 60;
+/// The memory bound leaves each thread this much beside the budget, so that an ordinary page evicts nothing.
+const UNCHARGED: u64 = 1 << 20;
 
 pub(super) struct Recoder {
     /// Each one's sender is dropped when it is done.
@@ -45,6 +48,42 @@ impl Default for Recoder {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Self { jobs: Mutex::default(), threads: Semaphore::new((cores / 2).clamp(1, 4)) }
     }
+}
+
+/// A copy as it is written.
+#[derive(Default)]
+struct Blocks {
+    buffers: Vec<Buffer>,
+    length: u64,
+}
+
+impl Write for Blocks {
+    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
+        let (number, room) = ((self.length / BLOCK) as usize, BLOCK - self.length % BLOCK);
+        let data = &data[..data.len().min(room as usize)];
+        if !data.is_empty() {
+            self.buffers.resize_with(number + 1, Buffer::default);
+            self.buffers[number].extend(data, BLOCK as usize);
+            self.length += data.len() as u64;
+        }
+        Ok(data.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// What a thread frees stays resident until it allocates again or ends. In a pool, each would hold a compressor's worth.
+async fn on_own_thread(work: impl FnOnce() + Send + 'static) -> Option<()> {
+    let ((done, outcome), runtime) = (oneshot::channel(), tokio::runtime::Handle::current());
+    let run = move || {
+        let _runtime = runtime.enter();
+        work();
+        let _ = done.send(());
+    };
+    std::thread::Builder::new().name("recode".into()).spawn(run).ok()?;
+    outcome.await.ok()
 }
 
 impl Store {
@@ -101,7 +140,7 @@ impl Store {
             tokio::spawn(async move {
                 let _thread = store.recoder.threads.acquire().await;
                 let maker = store.clone();
-                if tokio::task::spawn_blocking(move || maker.make_copy(name.0, coding)).await.is_err() {
+                if on_own_thread(move || maker.make_copy(name.0, coding)).await.is_none() {
                     store.memory.lock().add_copy(name.0, coding, Outcome::Failed { retry_from: None });
                 }
                 store.recoder.jobs.lock().remove(&name);
@@ -112,38 +151,46 @@ impl Store {
     }
 
     /// It blocks.
-    fn make_copy(&self, handle: Handle, coding: Coding) {
+    fn make_copy(self: &Arc<Self>, handle: Handle, coding: Coding) {
         // It may have gone, or been given the copy, since it was found.
         let (resident, now) = (self.memory.lock().get(handle).cloned(), self.clock.timestamp());
         let Some(object) = resident.filter(|object| object.copies.is_worth_making(coding, now)) else { return };
         let Some(stored) = object.description.coding else { return };
-        let outcome =
-            match codec::convert(object.content.blocks(), stored, coding, recoding::LARGEST.min(self.max_object)) {
-                Ok(body) if stored == Coding::Identity && body.len() as u64 >= object.arrived() => {
-                    Outcome::Failed { retry_from: None }
-                }
-                Ok(body) => self
-                    .place_copy(&object, handle, &body)
-                    .unwrap_or(Outcome::Failed { retry_from: Some(now.plus_seconds(RETRY_AFTER)) }),
-                Err(error) => {
-                    tracing::debug!("a body in {} cannot be decoded: {error}", stored.name());
-                    Outcome::Failed { retry_from: None }
-                }
-            };
+        let (limit, mut body) = (recoding::LARGEST.min(self.max_object), Blocks::default());
+        // The object must not make way for its own copy.
+        self.memory.lock().pin(handle);
+        let mut working = BufferRoom::new(self);
+        working.grow_towards(codec::working_bytes(object.arrived(), stored, coding, limit).saturating_sub(UNCHARGED));
+        self.memory.lock().unpin(handle);
+        let converted = codec::convert(object.content.blocks(), stored, coding, limit, &mut body);
+        drop(working);
+        let outcome = match converted {
+            Ok(()) if stored == Coding::Identity && body.length >= object.arrived() => {
+                Outcome::Failed { retry_from: None }
+            }
+            Ok(()) => self
+                .place_copy(&object, handle, body)
+                .unwrap_or(Outcome::Failed { retry_from: Some(now.plus_seconds(RETRY_AFTER)) }),
+            Err(error) => {
+                tracing::debug!("a body in {} cannot be decoded: {error}", stored.name());
+                Outcome::Failed { retry_from: None }
+            }
+        };
         let is_made = matches!(outcome, Outcome::Made { .. });
         self.metrics.add(if is_made { Count::CodedCopies } else { Count::CodedCopiesFailed }, 1);
         self.memory.lock().add_copy(handle, coding, outcome);
     }
 
-    fn place_copy(&self, object: &Object, handle: Handle, body: &[u8]) -> Option<Outcome> {
-        let bytes = COPY_OVERHEAD + footprint(body.len() as u64);
+    fn place_copy(&self, object: &Object, handle: Handle, body: Blocks) -> Option<Outcome> {
+        let bytes = COPY_OVERHEAD + footprint(body.length);
         let grown = self.policy_input.of(&object.key, &object.description, object.bytes() + bytes, object.fetch_time());
-        // The object must not make way for its own copy.
         self.memory.lock().pin(handle);
         let room = self.memory.reserve(bytes, &grown);
         self.memory.lock().unpin(handle);
         let mut room = room.ok()?;
-        let content = Content::of(body.chunks(BLOCK as usize).map(|block| Buffer::copy_of(block).freeze(&mut room)));
+        // The last block moves to a place of its own size.
+        let fitted = |block: Buffer| if block.len() as u64 == BLOCK { block } else { Buffer::copy_of(&block) };
+        let content = Content::of(body.buffers.into_iter().map(|block| fitted(block).freeze(&mut room)));
         Some(Outcome::Made { content, _overhead: room })
     }
 }
