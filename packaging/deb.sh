@@ -26,6 +26,7 @@ install -D --strip "$binary" "$tenure"
 put etc/tenure/tenure.toml <"$project/packaging/tenure.toml"
 put usr/lib/sysusers.d/tenure.conf <"$project/packaging/tenure.sysusers"
 sed s,/usr/local/bin/,/usr/bin/, "$project/packaging/tenure.service" | put lib/systemd/system/tenure.service
+put lib/systemd/system/tenure.socket <"$project/packaging/tenure.socket"
 "$tenure" completions bash | put usr/share/bash-completion/completions/tenure
 "$tenure" completions zsh | put usr/share/zsh/vendor-completions/_tenure
 "$tenure" completions fish | put usr/share/fish/vendor_completions.d/tenure.fish

@@ -2,6 +2,7 @@
 
 mod admin_client;
 mod clients;
+mod health;
 mod hints;
 mod purge;
 mod serve;
@@ -131,10 +132,7 @@ fn run(command: Command, policies: Catalog) -> Result<(), Error> {
         Command::Setup(arguments) => print(&setup::describe(&arguments.sources()?.settings()?)?),
         Command::Env(proxy) => print(&clients::env(&proxy)?),
         Command::Exec(arguments) => std::process::exit(clients::exec(&arguments, policies)?),
-        Command::Health(arguments) => {
-            let port = admin_client::AdminPort::of(&arguments.sources()?.bare_settings()?)?;
-            print(&port.call(http::Method::GET, "/readyz")?)
-        }
+        Command::Health(arguments) => print(&health::run(arguments)?),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "tenure", &mut script);

@@ -9,13 +9,14 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use super::settings::SettingsArgs;
 use crate::config::{Settings, Sources};
 use crate::policy::Catalog;
-use crate::server::Server;
+use crate::server::{Inherited, Server};
 use crate::support::error::{Context, Error};
 use crate::telemetry::DiagnosticLog;
 
 pub(super) fn run(arguments: &SettingsArgs, policies: Catalog) -> Result<(), Error> {
     let sources = arguments.sources()?;
     let settings = sources.settings()?;
+    let inherited = Inherited { is_listen_default: !sources.has("listen"), ..super::service_manager::inherited()? };
     let log = DiagnosticLog::start(settings.log_level)?;
     log_warnings(&sources);
     allow_all_descriptors();
@@ -26,7 +27,7 @@ pub(super) fn run(arguments: &SettingsArgs, policies: Catalog) -> Result<(), Err
     };
     builder.on_thread_park(crate::support::yielding::note_idle);
     let runtime = builder.enable_all().build().context("cannot start the runtime")?;
-    let result = runtime.block_on(serve(settings, arguments.clone(), policies, &log));
+    let result = runtime.block_on(serve(settings, arguments.clone(), policies, inherited, &log));
     // A name lookup that hangs must not hold up the exit.
     runtime.shutdown_background();
     result
@@ -36,6 +37,7 @@ async fn serve(
     settings: Settings,
     arguments: SettingsArgs,
     policies: Catalog,
+    inherited: Inherited,
     log: &DiagnosticLog,
 ) -> Result<(), Error> {
     let mut stop = StopSignals::listen().context("cannot handle signals")?;
@@ -52,6 +54,7 @@ async fn serve(
     let limit_resident = settings.limit_resident;
     let server = Server::builder(settings)
         .policies(policies)
+        .inheriting(inherited)
         .reloading_from(move || arguments.sources().inspect(log_warnings)?.settings())
         .start()
         .await?;

@@ -65,7 +65,7 @@ impl Cluster {
             body = Limited::new(answer.body, LARGEST_HANDOVER).collect() => body.ok()?.to_bytes(),
             () = self.falls_silent(&peer) => return None,
         };
-        Handover(bytes).unpack(permit, self.home_level(url), weight).await?;
+        Handover(bytes).unpack(permit, self.home_level(url), weight, &self.clock).await?;
         self.metrics.add(Count::Adoptions, 1);
         Some(())
     }

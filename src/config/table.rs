@@ -268,6 +268,8 @@ settings! {
         tunnel_timeout: Timeout = "15m", "TIME";
         /// For answers under way when the proxy is told to stop
         shutdown_timeout: Duration = "9s", "TIME";
+        /// Whether new clients are served while long answers hold up a stop
+        listen_while_stopping: bool = "true", "BOOL";
     }
     "Monitoring" {
         /// Whether to estimate what LRU and other sizes would have saved

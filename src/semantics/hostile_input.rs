@@ -19,7 +19,7 @@ pub(crate) const NAMES: &str = "accept accept-encoding accept-language age autho
 pub(crate) fn exercise_fields(mut request: HeaderMap, mut response: HeaderMap, surrogate: bool, length: u64) {
     let now = Timestamp::from_seconds(1_800_000_000);
     let (demands, status) = (Demands::of(&request), StatusCode::OK);
-    let timing = Timing { sent: now, received: now };
+    let timing = Timing::at(now);
     let exchange = Exchange { request: &request, demands: &demands, status, response: &response, timing };
     let rules = Rules {
         surrogate,

@@ -7,6 +7,9 @@ mod peer;
 mod rehearsal;
 mod request;
 mod session;
+mod sockets;
+mod stop;
+mod timekeeping;
 mod tls;
 
 use std::net::SocketAddr;
@@ -23,12 +26,13 @@ use tokio_util::task::TaskTracker;
 #[cfg(fuzzing)]
 pub(crate) use connection::{framing::exercise as exercise_framing, proxy_header::exercise as exercise_proxy_header};
 pub(crate) use request::users::hash_password;
+pub(crate) use sockets::Inherited;
 pub(crate) use tls::authority::Authority;
 pub(crate) use tls::review::certificate_for;
 
 use self::connection::limits::Limits;
 use self::generation::Generation;
-use self::listener::Listeners;
+use self::sockets::{Addresses, Listeners};
 use crate::acme::Renewals;
 use crate::admin::{Admin, Control, SAMPLE_EVERY};
 use crate::cluster::Cluster;
@@ -49,10 +53,11 @@ const RENEWAL_TICK: Duration = Duration::from_secs(1);
 /// Reads the settings anew.
 type Source = Box<dyn Fn() -> Result<Settings, Error> + Send>;
 
-/// A running proxy. Dropping it starts the same stop as [`shutdown`](Self::shutdown), without waiting.
+/// A running proxy. Dropping it closes its ports and starts the same stop as [`shutdown`](Self::shutdown), without waiting.
 pub struct Server {
     shared: Arc<Shared>,
     addresses: Addresses,
+    are_ports_held: bool,
     /// Ends the admin port, which outlives the others so that it can report the stop.
     _running: DropGuard,
 }
@@ -63,14 +68,7 @@ pub struct ServerBuilder {
     policies: Catalog,
     clock: Clock,
     source: Option<Source>,
-}
-
-#[derive(Default)]
-struct Addresses {
-    plain: Vec<SocketAddr>,
-    tls: Vec<SocketAddr>,
-    admin: Option<SocketAddr>,
-    peer: Option<SocketAddr>,
+    inherited: Inherited,
 }
 
 /// What all connections have in common.
@@ -88,6 +86,8 @@ struct Shared {
     distrust_warnings: Throttle,
     header_warnings: Throttle,
     stopping: CancellationToken,
+    /// The part of a stop in which no client is accepted.
+    closing: CancellationToken,
     /// The listeners, connections and tunnels that a stop waits for.
     tasks: TaskTracker,
 }
@@ -95,7 +95,13 @@ struct Shared {
 impl Server {
     /// A server with the built-in policies and the system's clock.
     pub fn builder(settings: Settings) -> ServerBuilder {
-        ServerBuilder { settings, policies: Catalog::default(), clock: Clock::system(), source: None }
+        ServerBuilder {
+            settings,
+            policies: Catalog::default(),
+            clock: Clock::system(),
+            source: None,
+            inherited: Inherited::default(),
+        }
     }
 
     /// Where it takes plain HTTP, with any port 0 replaced by the real one.
@@ -113,14 +119,19 @@ impl Server {
         self.addresses.admin
     }
 
-    /// Stops listening, and waits for the answers under way, at most for `shutdown_timeout`.
+    /// Waits for the answers under way, at most for `shutdown_timeout`, and stops listening shortly before they end.
     pub async fn shutdown(self) {
-        let (Shared { stopping, tasks, services, .. }, started) = (&*self.shared, Instant::now());
+        let (Shared { stopping, closing, limits, tasks, services, .. }, started) = (&*self.shared, Instant::now());
         let generation = self.shared.generation.load_full();
         let time_limit = generation.settings.shutdown_timeout;
+        limits.note_stop();
         stopping.cancel();
+        if generation.settings.listen_while_stopping {
+            self.shared.keep_accepting(time_limit, self.are_ports_held).await;
+        }
+        closing.cancel();
         tasks.close();
-        if tokio::time::timeout(time_limit, tasks.wait()).await.is_err() {
+        if tokio::time::timeout(time_limit.saturating_sub(started.elapsed()), tasks.wait()).await.is_err() {
             tracing::warn!("stopping with {} connections unfinished", tasks.len());
         }
         let time_left = time_limit.saturating_sub(started.elapsed()) + LAST_WRITES;
@@ -179,6 +190,10 @@ impl ServerBuilder {
         Ok([rehearsal::rehearse(&self.settings)?, tls::review::warnings(&self.settings, self.clock.now())].concat())
     }
 
+    pub(crate) fn inheriting(self, inherited: Inherited) -> Self {
+        Self { inherited, ..self }
+    }
+
     /// Loads all that the settings refer to, without listening or writing anything.
     fn check(&self) -> Result<(), Error> {
         self.settings.make_policy(&self.policies, 0)?;
@@ -188,11 +203,12 @@ impl ServerBuilder {
     /// Listens, and serves on the current tokio runtime until the [`Server`] is stopped or dropped.
     pub async fn start(self) -> Result<Server, Error> {
         self.check()?;
-        let Self { settings, policies, clock, source } = self;
-        let listeners = Listeners::bind(&settings)?;
-        let addresses = listeners.addresses();
+        let Self { settings, policies, clock, source, inherited } = self;
+        let listeners = Listeners::open(&settings, inherited)?;
+        let (addresses, are_ports_held) = (listeners.addresses(), listeners.are_held());
         let reserved: Vec<_> = addresses.admin.into_iter().chain(addresses.peer).collect();
         let metrics = Arc::<Metrics>::default();
+        timekeeping::resume(&clock, settings.disk.as_deref());
         let store = Arc::new(Store::open(&settings, &policies, clock.clone(), metrics.clone())?);
         let running = CancellationToken::new();
         let stopping = running.child_token();
@@ -211,6 +227,7 @@ impl ServerBuilder {
             distrust_warnings: Throttle::default(),
             header_warnings: Throttle::default(),
             stopping,
+            closing: running.child_token(),
             tasks: TaskTracker::new(),
         });
         let admin =
@@ -219,10 +236,12 @@ impl ServerBuilder {
             cluster.join(shared.settings(), address, running.clone()).await;
         }
         listeners.serve(&shared, admin.clone(), &running);
+        let timekeeping = timekeeping::watch(shared.services.clock.clone(), shared.settings().disk.clone());
+        tokio::spawn(running.clone().run_until_cancelled_owned(timekeeping));
         tokio::spawn(running.clone().run_until_cancelled_owned(run_periodic_tasks(shared.clone(), admin)));
-        tokio::spawn(shared.stopping.clone().run_until_cancelled_owned(run_health_checks(shared.clone())));
+        tokio::spawn(shared.closing.clone().run_until_cancelled_owned(run_health_checks(shared.clone())));
         tokio::spawn(shared.stopping.clone().run_until_cancelled_owned(renew_certificates(shared.clone())));
-        Ok(Server { shared, addresses, _running: running.drop_guard() })
+        Ok(Server { shared, addresses, are_ports_held, _running: running.drop_guard() })
     }
 }
 

@@ -67,3 +67,22 @@ impl Drop for BufferRoom {
         self.shrink_to(0);
     }
 }
+
+/// Buffers that got no room. The store does not shrink for them, or enough slow clients would empty it.
+pub(crate) struct OutsideBudget {
+    store: Arc<Store>,
+    bytes: u64,
+}
+
+impl OutsideBudget {
+    pub fn new(store: &Arc<Store>, bytes: u64) -> Self {
+        store.memory.outside_bytes.fetch_add(bytes, Relaxed);
+        Self { store: store.clone(), bytes }
+    }
+}
+
+impl Drop for OutsideBudget {
+    fn drop(&mut self) {
+        self.store.memory.outside_bytes.fetch_sub(self.bytes, Relaxed);
+    }
+}

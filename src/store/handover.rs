@@ -10,6 +10,7 @@ use super::fill::permit::FillPermit;
 use super::object::{Description, Object};
 use super::{Store, key};
 use crate::semantics::Audience;
+use crate::support::clock::Clock;
 
 /// Handovers are outside the budget, so only small objects are sent.
 pub(crate) const LARGEST_HANDOVER: usize = 1 << 20;
@@ -17,7 +18,7 @@ pub(crate) const LARGEST_HANDOVER: usize = 1 << 20;
 /// Told the key of each evicted object that is worth saving, and how to pack it. The memory tier is locked.
 pub(crate) type EvictionListener = Box<dyn Fn(&str, &dyn Fn() -> Handover) + Send + Sync>;
 
-/// The fetch time, the description and the body.
+/// The fetch time, the description and the body. Its age counts from a time of day, as steady time is each node's own.
 pub(crate) struct Handover(pub Bytes);
 
 impl Handover {
@@ -31,18 +32,21 @@ impl Handover {
             && object.bytes() <= LARGEST_HANDOVER as u64
     }
 
-    pub(super) fn of(object: &Object) -> Self {
+    pub(super) fn of(object: &Object, clock: &Clock) -> Self {
         let mut out = Vec::with_capacity(object.bytes() as usize);
         out.put_u32(object.fetch_micros);
-        object.description.encode(&mut out);
+        let mut description = object.description.clone();
+        description.freshness.born = description.freshness.born.plus_millis(clock.ahead());
+        description.encode(&mut out);
         object.content.blocks().iter().for_each(|block| out.put_slice(block));
         Self(out.into())
     }
 
-    pub async fn unpack(self, permit: FillPermit, level: u8, weight: f32) -> Option<()> {
+    pub async fn unpack(self, permit: FillPermit, level: u8, weight: f32, clock: &Clock) -> Option<()> {
         let mut rest = &self.0[..];
         let took = Duration::from_micros(rest.try_get_u32().ok()?.into());
-        let description = Description { level, weight, ..Description::decode(&mut rest)? };
+        let mut description = Description { level, weight, ..Description::decode(&mut rest)? };
+        description.freshness.born = description.freshness.born.plus_millis(-clock.ahead());
         let (mut fill, _) = Fill::start(permit, description, Some(rest.len() as u64), took).ok()?;
         fill.append(rest, took).await.continue_value()?;
         fill.finish(took).await;

@@ -29,10 +29,10 @@ mod tests;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+#[cfg(target_os = "linux")]
 pub(crate) use body::lend;
 pub(crate) use body::{Reader, Supply};
-pub(crate) use buffer_room::{BufferCharge, BufferRoom};
-#[cfg(target_os = "linux")]
+pub(crate) use buffer_room::{BufferCharge, BufferRoom, OutsideBudget};
 pub(crate) use disk::check_disk;
 pub(crate) use fill::Fill;
 pub(crate) use fill::pending::{FetchOutcome, PendingFetch};

@@ -53,7 +53,7 @@ fn start(
         return None;
     };
     let (response, now) = (&fields("cache-control: max-age=60"), store.clock.timestamp());
-    let (request, demands, timing) = (&HeaderMap::new(), &Demands::default(), Timing { sent: now, received: now });
+    let (request, demands, timing) = (&HeaderMap::new(), &Demands::default(), Timing::at(now));
     let rules = Rules {
         surrogate: false,
         cookies: CookieRule::Strip,

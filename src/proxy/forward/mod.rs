@@ -233,7 +233,7 @@ impl Forwarder {
         }
         // RFC 9110 §6.6.1
         if date::field(headers, DATE).is_none() {
-            headers.insert(DATE, date::format(answer.timing.received));
+            headers.insert(DATE, date::format(answer.timing.date()));
         }
         self.pseudonym.add_to(headers, answer.head.version);
         answer

@@ -248,7 +248,11 @@ impl Proxy {
             StatusCode::PARTIAL_CONTENT => StatusCode::OK,
             status => status,
         };
-        let timing = Timing { sent: ask.arrived, received: self.services.clock.timestamp() };
+        let timing = Timing {
+            sent: ask.arrived,
+            received: self.services.clock.timestamp(),
+            clock_ahead: self.services.clock.ahead(),
+        };
         let head = Head { status, headers, length: None, timing, reach: Audience::EVERYONE };
         let is_storable = self.storing.assess(ask, head).is_ok()
             && (!ask.route(&self.routes).has_static_files || is_file(status, headers));

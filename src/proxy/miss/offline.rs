@@ -63,7 +63,7 @@ impl Cache {
             let is_file = freshness.has_validator || has_lifetime || copy.description.status != StatusCode::OK;
             (is_file || self.answers_nothing(ask, patience).await).then_some(())?;
         }
-        if signed_url::seconds_left(copy.description.status, &headers, self.clock.timestamp())
+        if signed_url::seconds_left(copy.description.status, &headers, self.clock.date())
             .is_some_and(|left| left < TIME_TO_FOLLOW)
         {
             // The signature is of no more use, so the file itself is the answer.
@@ -96,7 +96,7 @@ impl Cache {
         let is_accepted = served.response.status().is_success()
             && matches!(served.report.outcome, Outcome::Miss | Outcome::Revalidated | Outcome::Collapsed);
         is_accepted.then_some(())?;
-        let (timing, reach) = (Timing { sent: now, received: now }, Audience::EVERYONE);
+        let (timing, reach) = (Timing { clock_ahead: self.clock.ahead(), ..Timing::at(now) }, Audience::EVERYONE);
         self.storing.assess(ask, Head { status: StatusCode::OK, headers, length: None, timing, reach }).ok()?;
         evidence(referrer, headers, served.report.size?)
     }

@@ -82,7 +82,7 @@ impl Site {
 }
 
 fn head(status: u16, headers: &http::HeaderMap, received: Timestamp) -> Head<'_> {
-    let (status, timing) = (StatusCode::from_u16(status).unwrap(), Timing { sent: received, received });
+    let (status, timing) = (StatusCode::from_u16(status).unwrap(), Timing::at(received));
     let length = Some(if status == StatusCode::PARTIAL_CONTENT { 2 } else { 4 });
     Head { status, headers, length, timing, reach: Audience::EVERYONE }
 }

@@ -16,6 +16,19 @@ use crate::support::clock::Timestamp;
 pub(crate) struct Timing {
     pub sent: Timestamp,
     pub received: Timestamp,
+    /// The milliseconds by which the time of day was ahead of those. It is zero unless the clock has been set.
+    pub clock_ahead: i64,
+}
+
+impl Timing {
+    pub fn at(now: Timestamp) -> Self {
+        Self { sent: now, received: now, clock_ahead: 0 }
+    }
+
+    /// The time of day at which it was received.
+    pub fn date(self) -> Timestamp {
+        self.received.plus_millis(self.clock_ahead)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -168,7 +181,7 @@ impl Freshness {
     /// For a copy that may have been made for anyone. Unless the origin or a rule gave it a lifetime, neither
     /// a guess nor a 304 can make it servable: only a full answer replaces it.
     pub fn of_unknown_identity(self, audience: Audience, headers: &HeaderMap) -> (Self, Audience) {
-        let timing = Timing { sent: self.born, received: self.born };
+        let timing = Timing::at(self.born);
         let stated = |surrogate| shared_lifetime(headers, &Directives::of(headers, surrogate), timing);
         if audience.is_within(Audience::ANONYMOUS) || stated(false).is_some() || stated(true) == Some(self.lifetime) {
             return (self, audience);
@@ -193,7 +206,10 @@ impl Freshness {
 pub(super) fn birth(headers: &HeaderMap, timing: Timing) -> Timestamp {
     let age = members(headers, AGE).next().and_then(delta_seconds).unwrap_or(0);
     // Whole seconds on both sides, or a date's lost fraction would count as age.
-    let apparent_age = (timing.received.seconds() - origin_date(headers, timing).seconds()).max(0);
+    let date = origin_date(headers, timing).seconds();
+    // A clock that has been set was wrong either before or after. The origin's says which.
+    let ages = [timing.received, timing.date()].map(|now| now.seconds() - date);
+    let apparent_age = std::cmp::min_by_key(ages[0], ages[1], |age| age.abs()).max(0);
     timing.sent.plus_seconds(-i64::from(age)).min(timing.received.plus_seconds(-apparent_age))
 }
 
@@ -220,7 +236,7 @@ pub(super) fn heuristic_lifetime(headers: &HeaderMap, timing: Timing, limit: u32
 }
 
 fn origin_date(headers: &HeaderMap, timing: Timing) -> Timestamp {
-    date::field(headers, DATE).unwrap_or(timing.received)
+    date::field(headers, DATE).unwrap_or(timing.date())
 }
 
 #[cfg(test)]
@@ -238,10 +254,14 @@ mod tests {
 
     #[test]
     fn age_counts_the_age_field_and_the_delay_or_else_the_date() {
-        let timing = Timing { sent: at(100), received: at(103) };
+        let timing = Timing { sent: at(100), received: at(103), clock_ahead: 0 };
         assert_eq!(birth(&fields("age: 10"), timing), at(90));
         assert_eq!(birth(&fields("age: 10\ndate: Thu, 01 Jan 1970 00:00:30 GMT"), timing), at(30));
         assert_eq!(birth(&fields("age: -5\ndate: Thu, 01 Jan 1970 01:00:00 GMT"), timing), at(100));
+        for (clock_ahead, date) in [(3_600_000, "00:01:30"), (3_600_000, "01:01:30"), (-60_000, "00:00:30")] {
+            let response = fields(&format!("date: Thu, 01 Jan 1970 {date} GMT"));
+            assert_eq!(birth(&response, Timing { clock_ahead, ..timing }), at(90), "{date}");
+        }
     }
 
     #[test]

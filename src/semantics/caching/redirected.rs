@@ -33,7 +33,7 @@ pub fn narrow(
     is_named: bool,
 ) {
     let (own, hop) = (Directives::of(last, is_surrogate), Directives::of(&redirect.headers, is_surrogate));
-    let signature = signed_url::seconds_left(redirect.status, &redirect.headers, timing.received);
+    let signature = signed_url::seconds_left(redirect.status, &redirect.headers, timing.date());
     let hop_ends = shared_lifetime(&redirect.headers, &hop, timing)
         .filter(|_| !redirect.headers.contains_key(SET_COOKIE))
         .map(|seconds| birth(&redirect.headers, timing).plus_seconds(seconds.into()))
@@ -147,7 +147,7 @@ mod tests {
 
     #[test]
     fn an_answer_is_as_strict_as_the_redirect_that_led_to_it() {
-        let timing = Timing { sent: Timestamp(0), received: Timestamp(0) };
+        let timing = Timing::at(Timestamp(0));
         for (redirect, file, expected) in [
             ("", "public, max-age=600", "no-cache"),
             ("private, no-store", "public, max-age=600", "no-store, private, no-cache"),

@@ -132,7 +132,7 @@ fn assess_under(directives: Directives, exchange: &Exchange<'_>, rules: &Rules) 
     // anonymous one would be, so that it is refused for its cookie only if that is the sole reason.
     let may_prolong = !(sets_cookie || (demands.is_personal() && is_shared));
     let (freshness, audience) = terms(exchange, rules, &directives, media, may_prolong);
-    let freshness = match signed_url::seconds_left(status, response, timing.received) {
+    let freshness = match signed_url::seconds_left(status, response, timing.date()) {
         _ if has_no_lifetime => freshness.limited(0, timing.received),
         Some(left) => freshness.within_signature(left, timing.received),
         None => freshness,
@@ -275,7 +275,7 @@ mod tests {
             demands: &Demands::of(&request),
             status: StatusCode::from_u16(status).unwrap(),
             response: &fields(response),
-            timing: Timing { sent: now, received: now },
+            timing: Timing::at(now),
         };
         assess(&exchange, rules).map(|storable| storable.freshness.lifetime)
     }

@@ -3,10 +3,12 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit};
+use slab::Slab;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::access::as_one_client;
@@ -19,7 +21,14 @@ const MOST_REFUSALS: usize = 128;
 #[derive(Default)]
 struct Counts {
     total: Arc<AtomicU64>,
-    by_client: Mutex<HashMap<IpAddr, u32>>,
+    open: Mutex<Open>,
+}
+
+#[derive(Default)]
+struct Open {
+    by_client: HashMap<IpAddr, u32>,
+    /// Once the server is stopping, when each connection was opened that has come since.
+    latecomers: Option<Slab<Instant>>,
 }
 
 pub(in crate::server) struct Limits {
@@ -47,23 +56,41 @@ impl Limits {
 
     pub fn admit(&self, address: IpAddr) -> Result<Permit, Failure> {
         let client = as_one_client(address);
-        let mut by_client = self.counts.by_client.lock();
+        let mut open = self.counts.open.lock();
         self.check_total()?;
-        let open = by_client.entry(client).or_default();
-        if *open >= self.most_per_client {
+        let own = open.by_client.entry(client).or_default();
+        if *own >= self.most_per_client {
             return Err(Cause::TooManyConnections.because("this client has too many connections"));
         }
-        *open += 1;
-        self.counts.total.fetch_add(1, Relaxed);
-        Ok(Permit { counts: self.counts.clone(), client: Some(client) })
+        *own += 1;
+        Ok(self.permit(&mut open, Some(client)))
     }
 
     /// For a connection whose client is not known yet.
     pub fn admit_unnamed(&self) -> Result<Permit, Failure> {
-        let _by_client = self.counts.by_client.lock();
+        let mut open = self.counts.open.lock();
         self.check_total()?;
+        Ok(self.permit(&mut open, None))
+    }
+
+    pub fn note_stop(&self) {
+        self.counts.open.lock().latecomers.get_or_insert_default();
+    }
+
+    /// A connection from before the stop counts as having been open for ever.
+    pub fn longest_open(&self) -> Duration {
+        match &self.counts.open.lock().latecomers {
+            Some(late) if late.len() as u64 == self.counts.total.load(Relaxed) => {
+                late.iter().map(|(_, opened)| opened).min().map_or(Duration::ZERO, Instant::elapsed)
+            }
+            _ => Duration::MAX,
+        }
+    }
+
+    fn permit(&self, open: &mut Open, client: Option<IpAddr>) -> Permit {
         self.counts.total.fetch_add(1, Relaxed);
-        Ok(Permit { counts: self.counts.clone(), client: None })
+        let latecomer = open.latecomers.as_mut().map(|late| late.insert(Instant::now()) as u32);
+        Permit { counts: self.counts.clone(), client, latecomer }
     }
 
     fn check_total(&self) -> Result<(), Failure> {
@@ -81,12 +108,16 @@ impl Limits {
 pub(in crate::server) struct Permit {
     counts: Arc<Counts>,
     client: Option<IpAddr>,
+    latecomer: Option<u32>,
 }
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        let mut by_client = self.counts.by_client.lock();
+        let Open { by_client, latecomers } = &mut *self.counts.open.lock();
         self.counts.total.fetch_sub(1, Relaxed);
+        if let Some((late, key)) = latecomers.as_mut().zip(self.latecomer) {
+            late.remove(key as usize);
+        }
         let Some(client) = &self.client else { return };
         match by_client.get_mut(client) {
             Some(open @ 2..) => *open -= 1,

@@ -36,6 +36,7 @@ use super::request::pipeline::Pipeline;
 use super::request::record::Record;
 use super::request::{self, tunnel};
 use super::session::Session;
+use super::stop::MOMENT;
 use crate::access::Network;
 use crate::proxy::{Client, Reply, Tunnel};
 use crate::semantics::fields;
@@ -55,8 +56,6 @@ const GOAWAY_GRACE: Duration = Duration::from_millis(200);
 enum Ending<E> {
     Closed(Result<(), E>),
     TimedOut(Phase),
-    /// The server is stopping, and this connection has nothing under way.
-    Dismissed,
 }
 
 /// `listener` is the scheme of the port that it came to.
@@ -72,9 +71,11 @@ pub(super) fn start(shared: &Arc<Shared>, stream: TcpStream, peer: IpAddr, liste
         (Err(_), Some(turn)) => (Either::Right(turn), LINGER_QUIET),
         (Err(failure), None) => return shared.services.metrics.failure(failure.cause),
     };
-    let (tasks, stopping, shared, mut stream) = (&shared.tasks, shared.stopping.clone(), shared.clone(), stream);
-    tasks.spawn(stopping.run_until_cancelled_owned(async move {
-        let header = timeout(time_limit, proxy_header::read(&mut stream)).await;
+    let (tasks, shared, mut stream) = (&shared.tasks, shared.clone(), stream);
+    tasks.spawn(async move {
+        let Some(header) = shared.unless_stopped(timeout(time_limit, proxy_header::read(&mut stream))).await else {
+            return;
+        };
         drop(place);
         match header.unwrap_or_else(|_| Err(std::io::Error::other("it took too long to arrive"))) {
             Ok(Some(header)) => {
@@ -89,7 +90,7 @@ pub(super) fn start(shared: &Arc<Shared>, stream: TcpStream, peer: IpAddr, liste
                 }
             }
         }
-    }));
+    });
 }
 
 fn admit(shared: &Arc<Shared>, stream: TcpStream, client: Client, listener: Scheme) {
@@ -122,8 +123,7 @@ async fn serve_tls(shared: Arc<Shared>, client: Client, acceptor: TlsAcceptor, s
     let began = shared.services.clock.uptime();
     let handshake =
         Box::pin(timeout(shared.generation.load().settings.head_timeout.0, acceptor.accept(Either::Left(stream))));
-    match shared.stopping.run_until_cancelled(handshake).await.map(|result| Ok::<_, std::io::Error>(Box::new(result??)))
-    {
+    match Box::pin(shared.unless_stopped(handshake)).await.map(|result| Ok::<_, std::io::Error>(Box::new(result??))) {
         Some(Ok(stream)) => serve_decrypted(shared, client, stream, Some(permit), began).await,
         Some(Err(error)) => note_error(&shared, client.address, &error),
         None => {}
@@ -171,8 +171,7 @@ async fn serve_http1(shared: Arc<Shared>, client: Client, transport: Transport, 
         }
         polled
     };
-    let ending =
-        supervise(&session, &mut connection, drive, |connection| Pin::new(connection).graceful_shutdown()).await;
+    let ending = supervise(&session, &mut connection, drive).await;
     // There are no parts if a tunnel has taken the socket.
     let Some(socket) = connection.into_parts().map(|parts| parts.io.into_inner()) else { return };
     drop(pipeline);
@@ -192,7 +191,7 @@ async fn serve_http1(shared: Arc<Shared>, client: Client, transport: Transport, 
         }
         Ending::TimedOut(Phase::Stalled) => socket.abort(),
         Ending::Closed(Err(_)) if session.activity.ends_at_close() => socket.abort(),
-        Ending::Closed(Err(_)) | Ending::TimedOut(_) | Ending::Dismissed => {}
+        Ending::Closed(Err(_)) | Ending::TimedOut(_) => {}
     }
 }
 
@@ -206,9 +205,9 @@ fn switch_to_http2(session: &Session, socket: Socket) {
 async fn serve_http2(session: Arc<Session>, socket: Socket, round_trip: Option<Duration>) {
     let service = request::stack(session.clone(), start_tunnel);
     let mut connection = http2::Connection::new(session.clone(), socket, service, round_trip);
-    match supervise(&session, &mut connection, http2::Connection::poll, http2::Connection::wind_down).await {
+    match supervise(&session, &mut connection, http2::Connection::poll).await {
         Ending::Closed(Err(error)) => note_error(&session.shared, session.client.address, &error),
-        Ending::TimedOut(Phase::Idle) | Ending::Dismissed => {
+        Ending::TimedOut(Phase::Idle) => {
             connection.wind_down();
             finish_crossing_requests(&session, pin!(poll_fn(|cx| connection.poll(cx)))).await;
         }
@@ -243,29 +242,25 @@ fn open(
     (Arc::new(Session { generation: shared.generation.load_full(), shared, client, activity }), socket)
 }
 
-/// Drives a connection until it ends or overstays, and winds it down when the server stops.
+/// Drives a connection until it ends or overstays.
+///
+/// A stop closes no connection that is in use, since its next request may be on the way. That request is answered, and
+/// the answer says that it is the last.
 async fn supervise<C, E>(
     session: &Session,
     connection: &mut C,
     drive: impl Fn(&mut C, &mut Context<'_>) -> Poll<Result<(), E>>,
-    wind_down: impl Fn(&mut C),
 ) -> Ending<E> {
     let Session { shared, generation, activity, .. } = session;
     let mut watchdog = Watchdog::new(&generation.settings);
     // A token of its own, because polling one takes its lock.
     let mut stop = pin!(shared.stopping.child_token().cancelled_owned());
-    let mut stopping = false;
     poll_fn(|cx| {
+        if !activity.is_stopping() && stop.as_mut().poll(cx).is_ready() {
+            watchdog.note_stop(activity, MOMENT);
+        }
         if let Poll::Ready(result) = drive(connection, cx) {
             return Poll::Ready(Ending::Closed(result));
-        }
-        if !stopping && stop.as_mut().poll(cx).is_ready() {
-            if matches!(activity.phase(), Phase::Idle | Phase::ReadingHead) {
-                return Poll::Ready(Ending::Dismissed);
-            }
-            stopping = true;
-            wind_down(connection);
-            cx.waker().wake_by_ref();
         }
         watchdog.poll_expired(activity, cx).map(Ending::TimedOut)
     })

@@ -35,6 +35,7 @@ pub(in crate::server) struct Activity {
     progress: AtomicU32,
     head_begun: AtomicBool,
     write_blocked: AtomicBool,
+    is_stopping: AtomicBool,
     /// Set now and then while busy, when nothing else would notice that the client has gone.
     wants_probe: AtomicBool,
     /// The client would take a clean close for the end of the body.
@@ -151,6 +152,11 @@ impl Activity {
         self.progress.load(Relaxed)
     }
 
+    /// Whether the server is stopping, so that the next answer is to be the last.
+    pub fn is_stopping(&self) -> bool {
+        self.is_stopping.load(Relaxed)
+    }
+
     pub fn take_probe(&self) -> bool {
         self.wants_probe.load(Relaxed) && self.wants_probe.swap(false, Relaxed)
     }
@@ -198,6 +204,13 @@ impl Watchdog {
             since: Instant::now(),
             timer: Box::pin(sleep(idle.min(head).min(stall))),
         }
+    }
+
+    /// From now on, a connection with nothing under way may be `quiet` only so long.
+    pub fn note_stop(&mut self, activity: &Activity, quiet: Duration) {
+        activity.is_stopping.store(true, Relaxed);
+        (self.idle, self.head) = (self.idle.min(quiet), self.head.min(quiet));
+        self.timer.as_mut().reset(Instant::now());
     }
 
     /// Call each time the connection has been polled. Ready with the phase that lasted too long.

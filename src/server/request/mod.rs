@@ -14,8 +14,8 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::Either;
-use http::header::{CONTENT_LENGTH, PROXY_AUTHORIZATION};
-use http::{Request, Response, Version};
+use http::header::{CONNECTION, CONTENT_LENGTH, PROXY_AUTHORIZATION};
+use http::{HeaderValue, Request, Response, Version};
 use hyper::body::{Body as _, Incoming};
 use tower::{Service, ServiceBuilder, service_fn};
 
@@ -142,8 +142,13 @@ fn record(
         let (is_safe, can_chunk) = (call.request.method().is_safe(), call.request.version() == Version::HTTP_11);
         call.session.activity.note_stage(if is_safe { Stage::BeforeHead } else { Stage::Unwatched });
         inner.clone().call(call).map(move |Ok(reply)| {
-            let Reply { response, report, tunnel } = count_tunnel(reply, &mut record);
+            let Reply { mut response, report, tunnel } = count_tunnel(reply, &mut record);
             record.answered(response.status(), report);
+            if record.session.activity.is_stopping() && tunnel.is_none() && !record.session.activity.multiplexed {
+                response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+                // Or hyper would tell an HTTP/1.0 client `keep-alive` as well.
+                *response.version_mut() = if can_chunk { Version::HTTP_11 } else { Version::HTTP_10 };
+            }
             record.session.activity.note_stage(match response.body().size_hint().exact() {
                 _ if tunnel.is_some() => Stage::Unwatched,
                 None if can_chunk && !response.headers().contains_key(CONTENT_LENGTH) => Stage::ChunkedBody,

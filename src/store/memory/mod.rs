@@ -6,7 +6,7 @@ mod purge;
 pub(super) mod resident;
 pub(super) mod statistics;
 
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -50,6 +50,8 @@ pub(super) struct Memory {
     disk: Option<Disk>,
     pub eviction_listener: OnceLock<EvictionListener>,
     pub resident_limit: OnceLock<ResidentLimit>,
+    /// Held by every `OutsideBudget`.
+    pub outside_bytes: AtomicU64,
     clock: Clock,
     metrics: Arc<Metrics>,
 }
@@ -89,6 +91,7 @@ impl Memory {
             hits: Hits::default(),
             eviction_listener: OnceLock::new(),
             resident_limit: OnceLock::new(),
+            outside_bytes: AtomicU64::new(0),
             budget,
             max_variants: settings.max_variants.get() as usize,
             disk,
@@ -131,7 +134,7 @@ impl Memory {
     /// Takes room for `newcomer`, evicting if need be.
     pub fn reserve(&self, bytes: u64, newcomer: &policy::Object) -> Result<Charge, NotStored> {
         if let Some(limit) = self.resident_limit.get() {
-            limit.note(bytes, &self.budget, self.disk.as_ref());
+            limit.note(bytes, &self.budget, self.outside_bytes.load(Relaxed), self.disk.as_ref());
         }
         self.take_free(bytes).map(Ok).unwrap_or_else(|| {
             let Accounting { policy_state, heads, .. } = &mut *self.lock().accounting;
@@ -143,7 +146,7 @@ impl Memory {
                     && Handover::is_worth_sending(&removed)
                     && self.ban_on(&removed).is_none()
                 {
-                    listener(&removed.key, &|| Handover::of(&removed));
+                    listener(&removed.key, &|| Handover::of(&removed, &self.clock));
                 }
                 self.metrics.add(if why == Removal::Evicted { Count::Evictions } else { Count::Expirations }, 1);
                 self.metrics.add(Count::EvictedBytes, if why == Removal::Evicted { removed.bytes() } else { 0 });

@@ -31,13 +31,14 @@ impl ResidentLimit {
         Some(Self { statm: File::open("/proc/self/statm").ok()?, connections, taken_since_sample: AtomicU64::new(0) })
     }
 
-    /// Call before `bytes` are taken from `budget`.
-    pub(super) fn note(&self, bytes: u64, budget: &Budget, disk: Option<&Disk>) {
+    /// Call before `bytes` are taken from `budget`. `buffers` are outside it too.
+    pub(super) fn note(&self, bytes: u64, budget: &Budget, buffers: u64, disk: Option<&Disk>) {
         if self.taken_since_sample.fetch_add(bytes, Relaxed) + bytes < (budget.capacity() / SAMPLES).max(MIB / 4) {
             return;
         }
         self.taken_since_sample.store(0, Relaxed);
         let outside = self.connections.load(Relaxed) * CONNECTION_BYTES
+            + buffers
             + disk.map_or(0, |disk| disk.usage().objects * DISK_OBJECT_BYTES);
         if let Some(resident) = self.resident() {
             // What is evicted for the newcomer may give back no page.

@@ -156,7 +156,9 @@ impl OriginBody {
             Some(Ok(frame)) => {
                 let bytes = frame.data_ref().map_or(0, |data| data.len() as u64);
                 upstream.metrics.add(Count::OriginBytes, bytes);
-                upstream.payer.iter().for_each(|payer| self.buffers.note(bytes, payer));
+                if upstream.payer.as_ref().is_some_and(|payer| self.buffers.note(bytes, payer)) {
+                    connection.read_in_small_pieces();
+                }
                 if frame.is_trailers() || self.received.has_ended {
                     self.conclude(true);
                 }

@@ -81,13 +81,13 @@ impl Entry {
 
     fn record(&mut self, found: Found, hosts: HostsVersion, now: Instant) {
         (self.tried, self.hosts) = (Some(now), hosts);
-        self.was_not_asked = matches!(found, Err(Unresolved::NoDescriptor));
+        self.was_not_asked = matches!(found, Err(Unresolved::OutOfDescriptors));
         let answer;
         (answer, self.failure) = match found {
             Ok(addresses) => (Some(addresses), None),
             Err(Unresolved::NoSuchName(why)) => (Some(Vec::new()), Some(why)),
             Err(Unresolved::NoAnswer(why)) => (None, Some(why)),
-            Err(Unresolved::NoDescriptor) => (None, Some("there was no file descriptor to ask with".into())),
+            Err(Unresolved::OutOfDescriptors) => (None, Some("there was no file descriptor to ask with".into())),
         };
         if let Some(addresses) = answer {
             self.answers.push(addresses);

@@ -25,7 +25,7 @@ pub(super) enum Unresolved {
     NoSuchName(Arc<str>),
     NoAnswer(Arc<str>),
     /// It could open no socket or file, whatever it says.
-    NoDescriptor,
+    OutOfDescriptors,
 }
 
 /// One for the process, since a lookup can outlast a reload.
@@ -39,7 +39,7 @@ fn ask_system(name: &str) -> Found {
     let hints = AddrInfoHints { socktype: SockType::Stream.into(), ..AddrInfoHints::default() };
     match dns_lookup::getaddrinfo(Some(name), None, Some(hints)) {
         Ok(found) => Ok(found.flatten().map(|each| each.sockaddr).collect()),
-        Err(_) if lacks_descriptors() => Err(Unresolved::NoDescriptor),
+        Err(_) if lacks_descriptors() => Err(Unresolved::OutOfDescriptors),
         Err(error) if matches!(error.kind(), LookupErrorKind::NoName | LookupErrorKind::NoData) => {
             Err(Unresolved::NoSuchName(io::Error::from(error).to_string().into()))
         }

@@ -26,10 +26,12 @@ use super::origin::Origin;
 use super::queue::Slot;
 use crate::semantics::caching::outage::SLOW_FAILURE;
 use crate::semantics::caching::version::Version;
+use crate::semantics::fields::date;
 use crate::semantics::fields::letter_case::LetterCase;
 use crate::semantics::fields::media;
 use crate::semantics::target::Url;
 use crate::semantics::{Outage, Timing, hop_by_hop};
+use crate::support::clock::Timestamp;
 use crate::support::failure::{Cause, Failure};
 use crate::support::request_body::RequestBody;
 use crate::support::stream::Stream;
@@ -257,8 +259,20 @@ impl Upstream {
             url_groups: outbound.url_groups,
         };
         let body = OriginBody::new(resources, took, &head, time_limit);
-        let timing = Timing { sent, received: self.clock.timestamp() };
+        let timing = self.timing(sent, &head.headers);
         Ok(Box::new(Answer { head, letter_case, body, timing, loopback_only, from_peer: None, upgraded }))
+    }
+
+    fn timing(&self, sent: Timestamp, response: &HeaderMap) -> Timing {
+        // A cache's answer has an earlier date.
+        let date = || date::field(response, http::header::DATE).filter(|_| !response.contains_key(http::header::AGE));
+        let received = self.clock.timestamp();
+        let missed = self.clock.note_origins_date(received, date);
+        Timing {
+            sent: sent.plus_millis(missed),
+            received: received.plus_millis(missed),
+            clock_ahead: self.clock.ahead(),
+        }
     }
 
     async fn queue(&self, origin: &Origin, outbound: &Outbound) -> Result<Slot, Failure> {

@@ -2,6 +2,7 @@
 
 mod caching;
 mod capacity;
+mod clock;
 mod collapsing;
 mod compression;
 mod deploys;

@@ -101,6 +101,13 @@ impl Process {
         self.reading.clone()
     }
 
+    /// In MiB, without the program's own code, which a debug build has several times as much of.
+    pub fn peak_memory(&self) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        let kib = |name| status.split_once(name).unwrap().1.split_whitespace().next().unwrap().parse::<u64>().unwrap();
+        (kib("VmHWM:") - kib("RssFile:")) >> 10
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }

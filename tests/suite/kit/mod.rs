@@ -15,9 +15,11 @@ mod client;
 #[cfg(target_os = "linux")]
 pub mod distance;
 mod origin;
+mod preload;
 mod proxy;
 #[cfg(target_os = "linux")]
 mod stalling_disk;
+mod time_of_day;
 mod wire;
 
 use std::time::{Duration, Instant};
@@ -29,6 +31,7 @@ pub use origin::{Exchange, Origin};
 pub use proxy::{Endpoint, Proxy, START};
 #[cfg(target_os = "linux")]
 pub use stalling_disk::StallingDisk;
+pub use time_of_day::TimeOfDay;
 pub use wire::{Head, head};
 
 pub const FRESH: &str = "cache-control: max-age=60";

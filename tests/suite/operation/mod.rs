@@ -10,6 +10,7 @@ mod incidents;
 mod lists;
 mod presets;
 mod reload;
+mod restart;
 mod route_rules;
 mod routes;
 mod running_proxy;

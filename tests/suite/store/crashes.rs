@@ -57,8 +57,8 @@ impl Site {
         Ok(answer)
     }
 
-    /// Changes some pages and purges them, in one of the ways there are.
-    pub fn publish(&self, proxy: &Endpoint, random: &mut Rng) -> io::Result<()> {
+    /// Changes some pages and purges them, in one of the ways there are. Returns whether the purge was acknowledged.
+    pub fn publish(&self, proxy: &Endpoint, random: &mut Rng) -> io::Result<bool> {
         let page = random.usize(..PAGES);
         let (query, step) = match random.u8(..4) {
             0 => (format!("tag=group{}", page % 6), 6),
@@ -70,12 +70,11 @@ impl Site {
             .map(|page| (page, self.versions[page].fetch_add(1, SeqCst) + 1))
             .collect();
         let soft = random.u8(..4) == 0;
-        assert_eq!(
-            Client::try_ask(proxy.admin, &format!("POST /purge?{query}&soft={soft}"), "host: localhost")?.status,
-            200
-        );
+        if Client::try_ask(proxy.admin, &format!("POST /purge?{query}&soft={soft}"), "host: localhost")?.status != 200 {
+            return Ok(false);
+        }
         changed.into_iter().for_each(|(page, version)| _ = self.oldest_allowed[page].fetch_max(version, SeqCst));
-        Ok(())
+        Ok(true)
     }
 }
 
@@ -105,7 +104,8 @@ fn fifty_kills_leave_no_wrong_body_no_purged_page_and_no_stray_file() {
             .count();
         proxy.await_scan();
         assert_eq!(proxy.metric("store_objects{tier=\"disk\"}"), object_files(&folder).len() as f64);
-        assert_eq!(files_under(folder.path()).len(), object_files(&folder).len() + 2);
+        let files = files_under(folder.path()).into_iter().filter(|file| !file.ends_with("tenure.clock"));
+        assert_eq!(files.count(), object_files(&folder).len() + 2);
 
         let (reads, fatal_read) = (AtomicU32::new(0), random.u32(1..120));
         thread::scope(|scope| {
@@ -113,7 +113,9 @@ fn fifty_kills_leave_no_wrong_body_no_purged_page_and_no_stray_file() {
                 let (site, proxy, reads) = (&site, &proxy, &reads);
                 scope.spawn(move || {
                     while site.read(proxy, random.usize(..PAGES), "").is_ok() {
-                        if reads.fetch_add(1, SeqCst) % 16 == 15 && site.publish(proxy, &mut random).is_err() {
+                        if reads.fetch_add(1, SeqCst) % 16 == 15
+                            && site.publish(proxy, &mut random).map(|is_done| assert!(is_done)).is_err()
+                        {
                             return;
                         }
                     }

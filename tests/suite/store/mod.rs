@@ -1,5 +1,6 @@
 //! The two tiers: eviction, restarts and purges.
 
+mod budget;
 pub mod crashes;
 pub mod disk;
 mod estimates;

@@ -95,7 +95,7 @@ fn the_debian_package_installs_reloads_upgrades_and_goes() {
     let is_hit = |name| host.page(name).is_some_and(|page| page.starts_with("hello tenure; hit"));
 
     host.run("dpkg --install /mnt/1/*.deb && systemctl is-enabled tenure && tenure health");
-    assert_eq!(host.run("systemd-analyze verify --man=no tenure.service 2>&1; dpkg --verify tenure"), "");
+    assert_eq!(host.run("systemd-analyze verify --man=no tenure.service tenure.socket 2>&1; dpkg --verify tenure"), "");
     assert_eq!(host.run(&format!("stat --format %U /proc/{}", host.process())), "tenure");
     let manual = host.run("zcat /usr/share/man/man1/tenure-serve.1.gz");
     assert!(manual.contains(".TP\n\\fB\\-\\-preset\\fR"), "{manual}");
@@ -120,8 +120,11 @@ fn the_debian_package_installs_reloads_upgrades_and_goes() {
     assert!(is_hit("2") && host.process() == process);
 
     // With the origin gone, only the disk can have the page.
+    let socket = || host.run("awk '$2 ~ /:01BB$/ && $4 == \"0A\" { print $10 }' /proc/net/tcp");
+    let listening = socket();
     host.run("systemctl stop origin; dpkg --install /mnt/2/*.deb");
     assert!(host.process() != process && is_hit("2"));
+    assert!(!listening.is_empty() && socket() == listening, "port 443 was closed for a moment");
     host.run("grep outcome=hit /var/log/tenure/access.log");
 
     host.run("dpkg --remove tenure");
@@ -131,6 +134,9 @@ fn the_debian_package_installs_reloads_upgrades_and_goes() {
 
     host.run("systemctl disable --now tenure; dpkg --install /mnt/2/*.deb");
     assert!(host.process() == "0" && !host.succeeds("systemctl is-enabled tenure"), "it stays disabled");
+
+    host.run("systemctl start tenure.socket; curl --silent http://127.0.0.1:3128/");
+    assert!(host.process() != "0", "a client starts it");
 
     host.run("systemctl enable --now tenure; rm /etc/tenure/localhost.*; dpkg --purge tenure");
     assert_eq!(host.run("find /etc /usr /var -name '*tenure*'"), "");

@@ -67,7 +67,7 @@ impl Host {
     /// For at least as long as `refusal` asks (RFC 9110 §10.2.3).
     pub fn back_off(&self, refusal: &response::Parts) {
         let (clock, headers) = (&self.hosts.clock, &refusal.headers);
-        let until_date = || Some(date::field(headers, RETRY_AFTER)?.millis_since(clock.timestamp()) as u64 / 1000);
+        let until_date = || Some(date::field(headers, RETRY_AFTER)?.millis_since(clock.date()) as u64 / 1000);
         let seconds = headers.get(RETRY_AFTER).and_then(|it| number(it.as_bytes())).or_else(until_date).unwrap_or(0);
         let wait = FINDING_HOLDS.max(Duration::from_secs(seconds.min(LONGEST_RETRY_AFTER)));
         self.hosts.findings.insert(self.id, Finding::Refuses, clock.uptime() + wait);

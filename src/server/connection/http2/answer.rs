@@ -82,7 +82,7 @@ impl Answering {
         while let Some(name) = head.headers.keys().find(|name| is_for_http1(name)).cloned() {
             head.headers.remove(name);
         }
-        head.headers.entry(DATE).or_insert_with(|| date::format(self.session.shared.services.clock.timestamp()));
+        head.headers.entry(DATE).or_insert_with(|| date::format(self.session.shared.services.clock.date()));
         self.is_cut_short &= head.status.as_u16() >= 400;
         let tunnel = self.tunnel.take().filter(|_| head.status.is_success());
         let is_all = tunnel.is_none() && (self.is_head || body.is_end_stream());

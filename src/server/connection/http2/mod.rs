@@ -47,6 +47,8 @@ pub(super) struct Connection<S> {
     state: State,
     /// A GOAWAY is due as soon as it is open.
     is_to_close: bool,
+    /// Until then a stop sends no GOAWAY, or a client that has just connected could ask nothing.
+    has_had_request: bool,
     session: Arc<Session>,
     service: S,
     round_trip: Option<Duration>,
@@ -70,7 +72,16 @@ where
             .initial_connection_window_size(SPARE)
             .handshake(socket);
         let state = State::Opening(Box::new(handshake));
-        Self { state, is_to_close: false, session, service, round_trip, timing: None, uploads: None }
+        Self {
+            state,
+            is_to_close: false,
+            has_had_request: false,
+            session,
+            service,
+            round_trip,
+            timing: None,
+            uploads: None,
+        }
     }
 
     /// Takes no new streams, and ends when the others have.
@@ -90,7 +101,7 @@ where
                     continue;
                 }
             };
-            if std::mem::take(&mut self.is_to_close) {
+            if std::mem::take(&mut self.is_to_close) || (self.has_had_request && self.session.activity.is_stopping()) {
                 streams.graceful_shutdown();
             }
             match streams.poll_accept(cx)? {
@@ -120,6 +131,7 @@ where
     }
 
     fn start(&mut self, request: Request<RecvStream>, mut respond: SendResponse<Bytes>) {
+        self.has_had_request = true;
         let (mut head, stream) = request.into_parts();
         let stated_length = || number(head.headers.get(CONTENT_LENGTH)?.as_bytes());
         let mut open_upload = |stream, length| {

@@ -12,28 +12,26 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use super::{run, write};
+use super::preload::Library;
+use super::write;
 
 pub struct StallingDisk {
     /// The disk tier's directory.
     pub folder: TempDir,
     controls: TempDir,
+    library: Library,
 }
 
 impl StallingDisk {
     pub fn new() -> Self {
         let (folder, controls) = (TempDir::new().unwrap(), TempDir::new().unwrap());
-        write(&controls, "preload.rs", include_str!("preload.rs"));
-        let mut rustc = Command::new(std::env::var_os("RUSTC").unwrap_or("rustc".into()));
-        rustc.args(["--edition=2024", "--crate-type=cdylib", "--out-dir"]).arg(controls.path());
-        run(rustc.arg(controls.path().join("preload.rs")));
-        Self { folder, controls }
+        let library = Library::compile(controls.path(), include_str!("preload.rs"));
+        Self { folder, controls, library }
     }
 
     /// Makes it the disk tier of a `tenure serve`.
     pub fn under<'a>(&self, serve: &'a mut Command) -> &'a mut Command {
-        let controls = self.controls.path();
-        serve.env("LD_PRELOAD", controls.join("libpreload.so")).env("STALLING_DISK", controls);
+        self.library.load_into(serve).env("STALLING_DISK", self.controls.path());
         serve.arg("--disk").arg(self.folder.path())
     }
 

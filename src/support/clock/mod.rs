@@ -1,8 +1,13 @@
 //! The one source of time. Pure modules take its readings as arguments.
 
+mod steady;
+mod system;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use self::system::System;
 
 /// The time by which a server ages its objects and prices its fetches.
 ///
@@ -12,14 +17,14 @@ pub struct Clock(Source);
 
 #[derive(Clone, Debug)]
 enum Source {
-    System { started: Instant },
+    System { started: Instant, system: Arc<System> },
     Manual { started: SystemTime, micros: Arc<AtomicU64> },
 }
 
 impl Clock {
     /// The operating system's clock.
     pub(crate) fn system() -> Self {
-        Self(Source::System { started: Instant::now() })
+        Self(Source::System { started: Instant::now(), system: Arc::new(System::new()) })
     }
 
     /// A clock that stands at `started` until [`advance`](Self::advance) moves it.
@@ -34,7 +39,7 @@ impl Clock {
         }
     }
 
-    /// The time of day. Unlike [`uptime`](Self::uptime), it runs on while the machine sleeps.
+    /// The time of day, which can be set back or forward.
     pub(crate) fn now(&self) -> SystemTime {
         match &self.0 {
             Source::System { .. } => SystemTime::now(),
@@ -45,14 +50,51 @@ impl Clock {
     /// Time since the clock was made. It never goes back.
     pub(crate) fn uptime(&self) -> Duration {
         match &self.0 {
-            Source::System { started } => started.elapsed(),
+            Source::System { started, .. } => started.elapsed(),
             Source::Manual { micros, .. } => Duration::from_micros(micros.load(Ordering::SeqCst)),
         }
     }
 
+    /// The time of day, for comparing with the dates that others state.
+    pub(crate) fn date(&self) -> Timestamp {
+        Timestamp(self.now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as i64)
+    }
+
+    /// Steady time, by which objects age. It runs on while the machine sleeps, and does not move when the clock is set.
     pub(crate) fn timestamp(&self) -> Timestamp {
-        let since_epoch = self.now().duration_since(UNIX_EPOCH).unwrap_or_default();
-        Timestamp(since_epoch.as_millis() as i64)
+        self.settable().map_or_else(|| self.date(), |system| Timestamp(system.steady_time()))
+    }
+
+    /// The milliseconds by which the time of day was ahead of steady time, when that was last noted.
+    pub(crate) fn ahead(&self) -> i64 {
+        self.settable().map_or(0, System::clock_ahead)
+    }
+
+    /// Notes whether the clock has been set.
+    pub(crate) fn note_setting(&self) {
+        self.settable().inspect(|system| system.note_clock());
+    }
+
+    /// Learns from an answer that came at `now`, whose `date` is read once a second at most. Returns the milliseconds by
+    /// which that has moved steady time on.
+    pub(crate) fn note_origins_date(&self, now: Timestamp, date: impl FnOnce() -> Option<Timestamp>) -> i64 {
+        self.settable().map_or(0, |system| system.note_origins_date(now.0, || Some(date()?.0)))
+    }
+
+    /// What lets a later process [`resume`](Self::resume) this steady time.
+    pub(crate) fn save(&self) -> Option<String> {
+        self.settable()?.save()
+    }
+
+    pub(crate) fn resume(&self, saved: &[u8]) {
+        self.settable().inspect(|system| system.resume(saved));
+    }
+
+    fn settable(&self) -> Option<&System> {
+        match &self.0 {
+            Source::System { system, .. } => Some(system),
+            Source::Manual { .. } => None,
+        }
     }
 }
 
@@ -71,6 +113,10 @@ impl Timestamp {
 
     pub fn plus_seconds(self, seconds: i64) -> Self {
         Self(self.0.saturating_add(seconds.saturating_mul(1000)))
+    }
+
+    pub fn plus_millis(self, millis: i64) -> Self {
+        Self(self.0.saturating_add(millis))
     }
 
     /// Zero if `earlier` is not earlier.
