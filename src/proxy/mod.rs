@@ -206,14 +206,17 @@ impl Proxy {
     fn hit_in_memory(&self, ask: &mut Ask, uptime: Duration) -> Option<Served> {
         let (store, query) = (&self.services.store, ask.query());
         let object = store.find(&query).filter(|object| query.finds_fresh(object) && !object.is_outline())?;
+        ask.note("store", || miss::steps::copy(ask, &object));
         // One that says `no-store` would pass the store by, if it were not answered here.
         if (query.missing_copy(&object).is_some() && !ask.demands.no_store)
             || miss::client::needs_origins_range(ask, &object)
             || (ask.route(&self.routes).compares_guests && !self.guard_allows(ask, &object, uptime))
         {
+            ask.note("decision", || {
+                "look further: it may need another coding, a range, or a comparison of guests".into()
+            });
             return None;
         }
-        ask.note("store", || miss::steps::copy(ask, &object));
         store.count_hit(&object, uptime);
         self.refresher.consider(ask, &object);
         // Unless they will be looked at again, the request's fields make way for the response's.
