@@ -165,7 +165,7 @@ async function useTool(event) {
   const url = encodeURIComponent(/** @type {HTMLInputElement} */ (document.getElementById("url")).value.trim());
   try {
     if (event.submitter && event.submitter.id === "purge") {
-      /** @type {{memory: number, disk: number, local_only?: boolean}} */
+      /** @type {{memory: number, disk: number, sweeping: boolean, local_only?: boolean}} */
       const purged = await call("POST", `purge?url=${url}`);
       show("result", note(`Purged ${whole(purged.memory)} in memory and ${whole(purged.disk)} on disk${purged.sweeping ? ", and any others in the background" : ""}.`), note(purged.local_only ? "The other nodes have not been told yet." : ""));
     } else {

@@ -239,7 +239,15 @@ fn the_alerts_and_the_grafana_dashboard_use_only_metrics_that_exist() {
         Origin::mortal().address,
         state.path()
     );
-    let page = [node, site].map(|settings| Proxy::start(&settings).ask_admin("GET /metrics").text()).concat();
+    let scrape = |settings: String| {
+        let proxy = Proxy::start(&settings);
+        // A site has no series until it has had an answer.
+        proxy.get("/");
+        let page = || Some(proxy.ask_admin("GET /metrics").text());
+        eventually("a site", || page().filter(|page| page.contains("site_responses")))
+    };
+    let authority = Authority::new();
+    let page = [node, site, authority.listener(&["site.test"])].map(scrape).concat();
     for text in [
         include_str!("../../../config/monitoring/alerts.yaml"),
         include_str!("../../../config/monitoring/grafana.json"),
