@@ -5,7 +5,7 @@ use std::thread;
 
 use tempfile::NamedTempFile;
 
-use crate::kit::{Endpoint, run};
+use crate::kit::{BROWSER, Endpoint, run};
 use crate::programs::Program;
 use crate::quantile;
 
@@ -17,6 +17,8 @@ const ROUNDS: usize = 11;
 #[derive(Clone, Copy)]
 pub enum Requests<'a> {
     Same(&'a str),
+    /// The same, with the fields that a browser sends.
+    FromBrowser(&'a str),
     /// The path, with `?` and a random number below the one given.
     Among(&'a str, usize),
     /// The path, with a query that is new each time.
@@ -68,6 +70,10 @@ pub fn wrk(proxy: &Program, requests: Requests<'_>) -> Rate {
     let ask = |target: String| format!("n = 0; function request() n = n + 1; return wrk.format('GET', {target}) end");
     let (path, lua) = match requests {
         Requests::Same(path) => (path, String::new()),
+        Requests::FromBrowser(path) => {
+            let fields = BROWSER.lines().filter_map(|line| line.split_once(": "));
+            (path, fields.map(|(name, value)| format!("wrk.headers['{name}'] = '{value}'\n")).collect())
+        }
         Requests::Among(path, count) => (path, ask(format!("'{path}?' .. math.random(0, {})", count - 1))),
         Requests::Unique(path) => (path, ask(format!("'{path}?{}-' .. n", fastrand::u32(..)))),
         Requests::Pipelined(path, count) => {

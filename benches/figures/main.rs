@@ -11,6 +11,7 @@ mod capacity;
 mod disk;
 #[cfg(target_os = "linux")]
 mod distance;
+mod floor;
 mod load;
 mod logs;
 mod memory;
@@ -20,8 +21,13 @@ mod simulator;
 mod speed;
 mod window;
 
+/// Tenure's own, so that the floor differs from it in nothing but code.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const SECTIONS: &[(&str, fn())] = &[
     ("speed", speed::measure),
+    ("floor", speed::measure_floor),
     ("features", speed::measure_features),
     ("threads", speed::measure_threads),
     ("memory", memory::measure),
@@ -40,6 +46,9 @@ const SECTIONS: &[(&str, fn())] = &[
 ];
 
 fn main() {
+    if let Ok(addresses) = std::env::var(floor::VARIABLE) {
+        return floor::serve(&addresses);
+    }
     let wanted: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
     let known: Vec<_> = SECTIONS.iter().map(|(name, _)| *name).collect();
     assert!(wanted.iter().all(|name| known.contains(&name.as_str())), "the sections are {}", known.join(", "));

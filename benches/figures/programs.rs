@@ -9,6 +9,7 @@ use std::process::{Child, Command, Stdio};
 use rustix::process::{Pid, Signal, kill_process_group};
 use tempfile::TempDir;
 
+use crate::floor;
 use crate::kit::{Client, Endpoint, eventually, pattern, run, write};
 
 /// A process group, which is killed when this is dropped.
@@ -86,6 +87,12 @@ impl Program {
         let log = if flags.contains("--access-log") { "" } else { "--access-log off" };
         let line = format!("{binary} serve --listen {address} --admin {admin} {log} {flags}");
         Self::start("tenure", cores, &line, endpoint, open_folder().0)
+    }
+
+    pub fn floor(origin: &Self) -> Self {
+        let (address, program) = (free_address(), std::env::current_exe().unwrap());
+        let line = format!("env {}={address},{} {}", floor::VARIABLE, origin.endpoint.address, program.display());
+        Self::peer("bare hyper", &line, address, open_folder().0)
     }
 
     /// `listeners` is further configuration for its `server` block.

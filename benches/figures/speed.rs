@@ -28,6 +28,9 @@ pub fn measure() {
     for (case, path) in [("hit-1k", "/1k"), ("hit-64k", "/64k"), ("hit-1m", "/1m"), ("pass-1k", "/pass/1k")] {
         compare(case, &all, |proxy| wrk(proxy, Requests::Same(path)));
     }
+    for (case, path) in [("hit-1k from a browser", "/1k"), ("pass-1k from a browser", "/pass/1k")] {
+        compare(case, &all, |proxy| wrk(proxy, Requests::FromBrowser(path)));
+    }
     let half_load =
         all.map(|proxy| wrk(proxy, Requests::Same("/1k")).per_second).into_iter().fold(f64::MAX, f64::min) / 2.0;
     for proxy in all {
@@ -38,6 +41,14 @@ pub fn measure() {
     request_each(&all[0].endpoint, 0..200_000, |number| format!("/1k?{number}"));
     assert!(all[0].endpoint.metric("evictions_total") > 0.0);
     compare("miss-1k", &all, |proxy| wrk(proxy, Requests::Unique("/1k")));
+}
+
+pub fn measure_floor() {
+    let origin = Program::origin();
+    let all = [tenure(&origin, ""), Program::floor(&origin), Program::nginx(&origin, 256, "")];
+    for (case, path) in [("hit-1k", "/1k"), ("pass-1k", "/pass/1k")] {
+        compare(case, &all.each_ref(), |proxy| wrk(proxy, Requests::Same(path)));
+    }
 }
 
 /// Threads that waited for each other, or fought over a lock, would spend more on each hit than one alone.
@@ -91,13 +102,14 @@ fn encrypted(origin: &Program) {
         "listen {theirs} ssl http2; ssl_protocols TLSv1.3; ssl_certificate {certificate}; ssl_certificate_key {key};"
     );
     let nginx = Program::nginx(origin, 256, &listener);
-    for (case, options) in [("hit-1k over TLS", "--h1 -c64"), ("hit-1k over HTTP/2", "-c8 -m8")] {
-        compare(case, &[&tenure, &nginx], |proxy| {
-            let address = if proxy.name == tenure.name { ours } else { theirs };
-            rate(proxy, || {
-                number_before(&on_core_1(&format!("h2load {options} -D1 https://{address}/1k")), "succeeded")
-            })
-        });
+    for (protocol, options) in [("TLS", "--h1 -c64"), ("HTTP/2", "-c8 -m8")] {
+        for (case, path) in [("hit-1k", "/1k"), ("pass-1k", "/pass/1k")] {
+            compare(&format!("{case} over {protocol}"), &[&tenure, &nginx], |proxy| {
+                let address = if proxy.name == tenure.name { ours } else { theirs };
+                let line = format!("h2load {options} -D1 https://{address}{path}");
+                rate(proxy, || number_before(&on_core_1(&line), "succeeded"))
+            });
+        }
     }
 }
 

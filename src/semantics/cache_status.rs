@@ -1,6 +1,8 @@
 //! This cache's member of the `Cache-Status` field (RFC 9211).
 
+use bytes::Bytes;
 use http::{HeaderMap, HeaderName, StatusCode};
+use smallvec::SmallVec;
 
 use super::fields::{append_member, value};
 
@@ -33,8 +35,8 @@ pub struct CacheStatus {
 impl CacheStatus {
     /// Adds this member after those of the caches nearer to the origin.
     pub fn append_to(&self, response: &mut HeaderMap) {
-        let mut text = String::with_capacity(64);
-        let mut add = |name: &str, value: &str| text.extend([name, value]);
+        let mut text = SmallVec::<[u8; 128]>::new();
+        let mut add = |name: &str, value: &str| [name, value].map(|word| text.extend_from_slice(word.as_bytes()));
         add("tenure", if self.hit { "; hit" } else { "" });
         if let Some(forward) = self.forward {
             add("; fwd=", forward.token());
@@ -49,7 +51,7 @@ impl CacheStatus {
         if let Some(detail) = self.detail {
             add("; detail=", detail);
         }
-        append_member(response, CACHE_STATUS, value(text));
+        append_member(response, CACHE_STATUS, value(Bytes::copy_from_slice(&text)));
     }
 }
 

@@ -8,6 +8,7 @@ pub(crate) mod failure;
 pub(crate) mod labels;
 pub(crate) mod outlasting;
 pub(crate) mod poll_timeout;
+pub(crate) mod rare;
 pub(crate) mod request_body;
 pub(crate) mod stream;
 #[cfg(test)]

@@ -42,6 +42,7 @@ use crate::proxy::{Client, Reply, Tunnel};
 use crate::semantics::fields;
 use crate::semantics::target::Scheme;
 use crate::support::failure::{Cause, Failure};
+use crate::support::rare::Rare;
 use crate::support::stream::Duplex;
 use crate::telemetry::Count;
 
@@ -253,10 +254,11 @@ async fn supervise<C, E>(
 ) -> Ending<E> {
     let Session { shared, generation, activity, .. } = session;
     let mut watchdog = Watchdog::new(&generation.settings);
-    // A token of its own, because polling one takes its lock.
-    let mut stop = pin!(shared.stopping.child_token().cancelled_owned());
+    // Polling a token takes its lock.
+    let stop = pin!(shared.stopping.cancelled());
+    let mut stop = Rare::new(stop);
     poll_fn(|cx| {
-        if !activity.is_stopping() && stop.as_mut().poll(cx).is_ready() {
+        if !activity.is_stopping() && stop.poll(cx).is_ready() {
             watchdog.note_stop(activity, MOMENT);
         }
         if let Poll::Ready(result) = drive(connection, cx) {

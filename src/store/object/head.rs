@@ -74,17 +74,20 @@ impl PackedHead {
 
     pub fn unpack_into(&self, headers: &mut HeaderMap) {
         // The values share a copy, so that threads serving one object share no reference count.
-        let mut rest = Bytes::copy_from_slice(&self.0);
-        let text = |rest: &mut Bytes| {
-            let length = rest.get_uint(3);
-            rest.split_to(length as usize)
+        let (packed, mut at) = (&self.0, 0);
+        let copy = Bytes::copy_from_slice(packed);
+        let text = |at: &mut usize| {
+            let start = *at + 3;
+            *at = start + u32::from_be_bytes([0, packed[*at], packed[*at + 1], packed[*at + 2]]) as usize;
+            start..*at
         };
-        while rest.has_remaining() {
-            let name = match COMMON.get(usize::from(rest.get_u8())) {
+        while let Some(&place) = packed.get(at) {
+            at += 1;
+            let name = match COMMON.get(usize::from(place)) {
                 Some(common) => Ok(common.clone()),
-                None => HeaderName::from_lowercase(&text(&mut rest)),
+                None => HeaderName::from_lowercase(&packed[text(&mut at)]),
             };
-            if let (Ok(name), Ok(value)) = (name, HeaderValue::from_maybe_shared(text(&mut rest))) {
+            if let (Ok(name), Ok(value)) = (name, HeaderValue::from_maybe_shared(copy.slice(text(&mut at)))) {
                 headers.append(name, value);
             }
         }

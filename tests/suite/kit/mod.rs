@@ -37,6 +37,11 @@ pub use wire::{Head, head};
 pub const FRESH: &str = "cache-control: max-age=60";
 /// From which a lifetime is guessed.
 pub const OLD: &str = "last-modified: Wed, 01 Jan 2025 00:00:00 GMT";
+/// What Chromium sends for a page, besides `Host`.
+pub const BROWSER: &str = "Connection: keep-alive\nsec-ch-ua: \"Chromium\";v=\"140\"\nsec-ch-ua-mobile: ?0\n\
+    Upgrade-Insecure-Requests: 1\nUser-Agent: Mozilla/5.0 (X11; Linux x86_64) Chrome/140.0.0.0\n\
+    Accept: text/html,application/xml;q=0.9,*/*;q=0.8\nSec-Fetch-Site: none\nSec-Fetch-Mode: navigate\n\
+    Sec-Fetch-Dest: document\nAccept-Encoding: gzip, deflate, br, zstd\nAccept-Language: en-GB,en;q=0.9";
 /// How long a test waits for something that should happen, before it fails.
 pub const PATIENCE: Duration = Duration::from_secs(20);
 
