@@ -18,7 +18,7 @@ type Setter = fn(&mut Route, &mut Reader<'_>) -> Result<(), Error>;
 /// Every key of a route, and where its value goes.
 const KEYS: &[(&str, Setter)] = &[
     ("host", |route, key| key.value().map(|hosts| route.hosts = hosts)),
-    ("path", |route, key| key.list(|path: PathPattern| path.0).map(|paths| route.paths = paths)),
+    ("path", |route, key| key.list(PathPattern::decoded).map(|paths| route.paths = paths)),
     ("origin", |route, key| key.list(|site: OriginUrl| site.0).map(|origins| route.origins = origins)),
     ("redirect_to", |route, key| key.value().map(|target| route.redirect_to = target)),
     ("respond", |route, key| key.fixed_answer().map(|answer| route.respond = answer)),

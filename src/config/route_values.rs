@@ -138,7 +138,14 @@ impl Scalar for HeaderName {
     }
 }
 
-pub(super) struct PathPattern(pub String);
+pub(super) struct PathPattern(String);
+
+impl PathPattern {
+    /// Requests are matched with their paths decoded, and a pattern may have been copied from a browser.
+    pub fn decoded(self) -> String {
+        percent_encoding::percent_decode_str(&self.0).decode_utf8_lossy().into_owned()
+    }
+}
 
 impl Scalar for PathPattern {
     fn parse(text: &str) -> Result<Self, String> {

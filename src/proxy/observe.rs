@@ -116,7 +116,7 @@ impl Observer {
             url: &ask.url,
             request: &ask.headers,
             demands: &ask.demands,
-            client: ask.client,
+            client: ask.visitor,
             status: response.status(),
             response: response.headers(),
             reason: report.reason.map(Reason::label).or((report.lifetime() == Some(0)).then_some("revalidated")),

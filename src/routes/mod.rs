@@ -188,15 +188,12 @@ impl Routes {
 
     /// The tag of all the pages of the site that `url` belongs to. No origin's tag has a space.
     ///
-    /// A site is a host, or those of its paths that have a preset of their own. Where several matching routes name that
-    /// preset, the last is the widest, and the others are parts of its site.
+    /// A site is a host, or those of its paths that have the same preset. One application often has several folders.
     pub fn pages_tag(&self, url: &Url) -> String {
-        let folders = || {
-            let (preset, path) = (self.all[self.find(url).rules].preset?, as_origins_read(url.path()));
-            let (_, site) = self.matching(url, &path).rfind(|(_, route)| route.preset == Some(preset))?;
-            Some(site.paths.join(","))
-        };
-        format!("pages of {}{}", url.authority(), self.has_sites_in_folders.then(folders).flatten().unwrap_or_default())
+        match self.has_sites_in_folders.then(|| self.all[self.find(url).rules].preset).flatten() {
+            Some(preset) => format!("pages of {} by {preset}", url.authority()),
+            None => format!("pages of {}", url.authority()),
+        }
     }
 
     /// The URL under which answers to `url` are stored.

@@ -5,13 +5,13 @@
 //! answer is never stored. So what is compared with a copy is an answer that its client was waiting for anyway.
 
 use std::collections::VecDeque;
-use std::hash::{BuildHasher, Hash};
+use std::hash::BuildHasher;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use http::header::{ACCEPT, ACCEPT_LANGUAGE, COOKIE, LOCATION, USER_AGENT};
-use http::{Method, Response, StatusCode};
+use http::header::{ACCEPT_LANGUAGE, COOKIE, LOCATION};
+use http::{HeaderMap, Method, Response, StatusCode};
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
 use parking_lot::Mutex;
@@ -19,24 +19,24 @@ use tokio::sync::Semaphore;
 
 use super::evidence::CookieEvidence;
 use super::likeness::are_alike;
-use super::trust::{Blame, Cookies, Guest, MOST_COOKIES, Prospect, Trust};
+use super::trust::{Blame, Cookies, Guest, MOST_COOKIES, Prospect, SharedCopy, Trust};
 use crate::advice::Difference;
-use crate::proxy::Proxy;
-use crate::proxy::answer::Served;
 use crate::proxy::answer::body::Body;
 use crate::proxy::answer::digest::Digest;
+use crate::proxy::answer::{Reason, Served};
 use crate::proxy::miss::not_cached;
 use crate::proxy::pass::Bypass;
 use crate::proxy::request::{Ask, Purpose};
 use crate::proxy::storing::Head;
+use crate::proxy::{Proxy, Services};
 use crate::routes::Route;
 use crate::semantics::cache_status::Forward;
 use crate::semantics::caching::guessed::is_file;
 use crate::semantics::fields::identity::cookie_name;
 use crate::semantics::fields::request_kind::RequestKind;
-use crate::semantics::fields::{X_FORWARDED_FOR, split_at};
-use crate::semantics::{Audience, Coding, Media, NotStored, Outage, Timing};
-use crate::store::{Object, decode};
+use crate::semantics::fields::split_at;
+use crate::semantics::{Audience, Coding, NotStored, Outage, Timing};
+use crate::store::{Description, Object, decode};
 use crate::telemetry::Outcome;
 
 const LARGEST_COMPARED: u64 = 1 << 20;
@@ -53,13 +53,12 @@ pub(in crate::proxy) struct Guard {
     comparisons: Arc<Semaphore>,
     /// Answers that came before there was a copy.
     waiting: Mutex<VecDeque<OwnAnswer>>,
-    hasher: foldhash::fast::RandomState,
 }
 
 impl Default for Guard {
     fn default() -> Self {
         let comparisons = Arc::new(Semaphore::new(MOST_COMPARISONS));
-        Self { trust: Trust::default(), comparisons, waiting: Mutex::default(), hasher: Default::default() }
+        Self { trust: Trust::default(), comparisons, waiting: Mutex::default() }
     }
 }
 
@@ -80,24 +79,23 @@ enum Plan {
 }
 
 impl Guard {
-    fn guest<'a>(&self, ask: &'a Ask, route: &'a Route) -> Guest<'a> {
-        let field = |name| ask.headers.get(name);
-        let address = self.hash((ask.client, field(X_FORWARDED_FOR)));
-        let browser = self.hash([USER_AGENT, ACCEPT].map(field));
-        let traits = [address, browser, self.hash(field(ACCEPT_LANGUAGE))];
-        let cookies = route.cookies.unknown_in(ask.withheld_cookies()).take(MOST_COOKIES + 1).collect();
-        Guest { url: &ask.url, kind: RequestKind::of(&ask.headers), traits, cookies }
-    }
-
-    fn hash(&self, value: impl Hash) -> u32 {
-        self.hasher.hash_one(value) as u32
-    }
-
     /// A login may change nothing on one page and everything on the next, so no comparison clears it.
     fn cookies(&self, guest: &Guest<'_>, evidence: &CookieEvidence, now: Duration) -> Cookies {
         let has_login = guest.cookies.iter().any(|cookie| evidence.may_be_login(guest.url, cookie_name(cookie), now));
         if has_login || guest.cookies.len() > MOST_COOKIES { Cookies::Matter } else { self.trust.cookies(guest, now) }
     }
+}
+
+fn guest<'a>(ask: &'a Ask, route: &'a Route) -> Guest<'a> {
+    let cookies = route.cookies.unknown_in(ask.withheld_cookies()).take(MOST_COOKIES + 1).collect();
+    Guest { url: &ask.url, kind: RequestKind::of(&ask.headers), traits: ask.traits(), cookies }
+}
+
+fn shared(copy: &Object) -> SharedCopy {
+    let Description { made_for, variant, freshness, .. } = &copy.description;
+    let id = || foldhash::fast::FixedState::default().hash_one((variant, freshness.born.0)) as u32;
+    let varies_by_language = variant.names().any(|name| name == ACCEPT_LANGUAGE);
+    SharedCopy { made_for: *made_for, id: made_for.map_or_else(id, |_| 0), varies_by_language }
 }
 
 impl Proxy {
@@ -120,14 +118,14 @@ impl Proxy {
         if !(is_guessed_page || (is_for_guests() && has_cookies())) {
             return Plan::AsGuest;
         }
-        let guest = guard.guest(ask, route);
-        let varies_by_language = description.variant.names().any(|it| it == ACCEPT_LANGUAGE);
-        let can_compare = is_comparable(ask) && copy.length().is_some_and(|length| length <= LARGEST_COMPARED);
+        let guest = guest(ask, route);
+        let has_text = ask.method == Method::GET && copy.length().is_some_and(|length| length <= LARGEST_COMPARED);
         match guard.cookies(&guest, &self.services.cookie_evidence, now) {
             _ if guard.trust.is_unshared(&guest, now) => Plan::AsSent(NotStored::Differs),
-            Cookies::Harmless if can_compare && guard.trust.is_due(&guest, varies_by_language, now) => Plan::Compare,
-            Cookies::Harmless => Plan::AsGuest,
-            Cookies::Untested if can_compare => Plan::Compare,
+            Cookies::Harmless if !(has_text && guard.trust.is_due(&guest, shared(copy), now)) => Plan::AsGuest,
+            Cookies::Harmless if ask.is_ranged() => Plan::AsSent(NotStored::AsSent),
+            Cookies::Harmless => Plan::Compare,
+            Cookies::Untested if has_text && is_comparable(ask) => Plan::Compare,
             Cookies::Untested | Cookies::Matter => Plan::AsSent(NotStored::Cookie),
         }
     }
@@ -145,6 +143,7 @@ impl Proxy {
             _ if guard.trust.is_unshared(guest, now) => Plan::AsSent(NotStored::Differs),
             _ if ask.withheld.is_none() => Plan::AsGuest,
             _ if ask.demands.is_personal() || ask.demands.no_store => Plan::AsSent(NotStored::AsSent),
+            _ if ask.method == Method::HEAD && !has_been_stored => Plan::AsSent(NotStored::AsSent),
             (Cookies::Harmless, Some(Prospect::Storable)) => Plan::AsGuest,
             (Cookies::Harmless, None) if !may_have_lost_something(ask, guest) => Plan::AsGuest,
             (Cookies::Harmless, None)
@@ -166,7 +165,7 @@ impl Proxy {
     ) -> Served {
         let (store, trust, now) = (&self.services.store, &self.services.guard.trust, self.services.clock.uptime());
         let (route, query) = (ask.route(&self.routes), ask.query());
-        let (guest, mut copy) = (self.services.guard.guest(ask, route), store.find(&query));
+        let (guest, mut copy) = (guest(ask, route), store.find(&query));
         if !guest.cookies.is_empty() {
             let waiting = std::mem::take(&mut *self.services.guard.waiting.lock());
             let is_recent = |answer: &OwnAnswer| ask.arrived.millis_since(answer.ask.arrived) < LONGEST_WAIT_MILLIS;
@@ -177,31 +176,68 @@ impl Proxy {
         }
         let has_been_stored = copy.is_some() || store.has_on_disk(query.key);
         let fresh = copy.filter(|copy| query.finds_fresh(copy));
-        let plan = match &fresh {
+        let mut plan = match &fresh {
             Some(copy) => self.plan_with(ask, copy, now),
             None => self.plan_without(ask, &guest, has_been_stored, now),
         };
-        let why = match plan {
-            Plan::AsGuest => match self.ask_as_guest(ask, &guest, now).await {
-                Some(served) => return served,
-                None => NotStored::AsSent,
-            },
-            _ if ask.demands.only_if_cached => return not_cached(),
-            Plan::AsSent(why) => why,
-            Plan::Compare => {
-                trust.begin_comparing(&guest, now);
-                if fresh.is_none() && self.cache.fetch_in_background(ask, Purpose::Background, None) {
-                    trust.note_maker(&guest, now);
-                    // Until a copy shows otherwise, or each request would be sent twice.
-                    trust.note_prospect(&guest, Prospect::UnstorableForGuests, now);
-                }
-                NotStored::Compared
+        let mut has_copy = fresh.is_some();
+        if plan == Plan::AsGuest {
+            let Some(served) = self.ask_as_guest(ask, &guest, now).await else {
+                return self.ask_for_own(ask, Plan::AsSent(NotStored::AsSent), has_been_stored, as_sent).await;
+            };
+            let unchecked = self.unchecked_copy(ask, &served).filter(|_| !has_copy);
+            (plan, has_copy) = (unchecked.map_or(plan, |copy| self.plan_with(ask, &copy, now)), true);
+            if plan == Plan::AsGuest {
+                return served;
             }
+        }
+        if plan == Plan::Compare && !ask.demands.only_if_cached {
+            trust.begin_comparing(&guest, now);
+            if !has_copy && self.cache.fetch_in_background(ask, Purpose::Background, None) {
+                // Until a copy shows otherwise, or each request would be sent twice.
+                trust.note_prospect(&guest, Prospect::UnstorableForGuests, now);
+            }
+        }
+        self.ask_for_own(ask, plan, has_been_stored || has_copy, as_sent).await
+    }
+
+    /// The copy that `served` is from, if that came from the disk, from a peer or out of date, and may be another guest's.
+    fn unchecked_copy(&self, ask: &Ask, served: &Served) -> Option<Arc<Object>> {
+        let (store, report) = (&self.services.store, &served.report);
+        let is_from_copy = matches!(report.outcome, Outcome::Hit | Outcome::Revalidated | Outcome::Miss)
+            || report.reason == Some(Reason::StaleWhileRevalidate);
+        let copy = is_from_copy.then(|| store.find(&ask.query()).or_else(|| store.arriving_for(&ask.query())))??;
+        let is_its_own = report.outcome == Outcome::Miss && copy.description.made_for.is_some();
+        (copy.description.variant.is_guessed() && !is_its_own).then_some(copy)
+    }
+
+    /// Has the origin answer this guest alone.
+    async fn ask_for_own(
+        self: &Arc<Self>,
+        ask: &Arc<Ask>,
+        plan: Plan,
+        has_been_stored: bool,
+        as_sent: &OnceLock<Arc<Ask>>,
+    ) -> Served {
+        let Services { guard, cookie_evidence, clock, .. } = &self.services;
+        let (guest, trust, now) = (guest(ask, ask.route(&self.routes)), &guard.trust, clock.uptime());
+        let (why, sent) = match plan {
+            _ if ask.demands.only_if_cached => return not_cached(),
+            Plan::AsSent(why) => (why, ask.as_sent(&self.routes)),
+            Plan::Compare | Plan::AsGuest => (NotStored::Compared, ask.for_comparison(&self.routes)),
         };
-        let Some(sent) = ask.as_sent(&self.routes).map(Arc::new) else { return self.cache.miss(ask).await };
+        let Some(sent) = sent.map(Arc::new) else { return self.cache.miss(ask).await };
         let served = self.pass(&sent, None, Bypass(Forward::Bypass, why)).await;
-        if served.outage().is_some() && has_been_stored && plan == Plan::Compare {
-            return self.cache.miss(ask).await;
+        let cookies = guard.cookies(&guest, cookie_evidence, now);
+        // Nothing can be compared during an outage, so only what is known to differ is kept from the stale copy.
+        if served.outage().is_some() && has_been_stored && why != NotStored::Differs && cookies != Cookies::Matter {
+            if plan == Plan::Compare {
+                trust.note_prospect(&guest, Prospect::Storable, now);
+            }
+            let standing_in = self.cache.miss(ask).await;
+            // The origin may be failing for this guest's cookies alone.
+            let is_copy = matches!(standing_in.report.outcome, Outcome::Hit | Outcome::Stale);
+            return if is_copy || plan == Plan::Compare { standing_in } else { served };
         }
         let _ = as_sent.set(sent);
         self.note_prospect(ask, &guest, &served, now);
@@ -209,7 +245,7 @@ impl Proxy {
             && !has_been_stored
             && is_comparable(ask)
             && trust.prospect(&guest, now) == Some(Prospect::Storable)
-            && self.services.guard.cookies(&guest, &self.services.cookie_evidence, now) == Cookies::Untested;
+            && cookies == Cookies::Untested;
         if plan == Plan::Compare || is_first_sight { self.comparing(ask, served) } else { served }
     }
 
@@ -231,9 +267,6 @@ impl Proxy {
         }
         if matches!(served.report.outcome, Outcome::Miss | Outcome::Revalidated) {
             trust.note_prospect(guest, Prospect::Storable, now);
-            if served.report.outcome == Outcome::Miss && Media::of(headers) == Media::Page {
-                trust.note_maker(guest, now);
-            }
         }
         Some(served)
     }
@@ -248,15 +281,15 @@ impl Proxy {
             StatusCode::PARTIAL_CONTENT => StatusCode::OK,
             status => status,
         };
-        let timing = Timing {
-            sent: ask.arrived,
-            received: self.services.clock.timestamp(),
-            clock_ahead: self.services.clock.ahead(),
-        };
-        let head = Head { status, headers, length: None, timing, reach: Audience::EVERYONE };
-        let is_storable = self.storing.assess(ask, head).is_ok()
+        let is_storable = self.would_store(ask, status, headers)
             && (!ask.route(&self.routes).has_static_files || is_file(status, headers));
         trust.note_prospect(guest, if is_storable { Prospect::Storable } else { Prospect::Unstorable }, now);
+    }
+
+    fn would_store(&self, ask: &Ask, status: StatusCode, headers: &HeaderMap) -> bool {
+        let clock = &self.services.clock;
+        let timing = Timing { sent: ask.arrived, received: clock.timestamp(), clock_ahead: clock.ahead() };
+        self.storing.assess(ask, Head { status, headers, length: None, timing, reach: Audience::EVERYONE }).is_ok()
     }
 
     /// Has the answer compared with the guests' copy, just before its last bytes are sent.
@@ -265,7 +298,7 @@ impl Proxy {
         let says_nothing = Outage::of_status(response.status()).is_some()
             || matches!(response.status().as_u16(), 304 | 408 | 412 | 429 | 500..);
         let Some(turn) = guard.comparisons.clone().try_acquire_owned().ok().filter(|_| !says_nothing) else {
-            guard.trust.end_comparing(&guard.guest(ask, ask.route(&self.routes)), self.services.clock.uptime());
+            guard.trust.end_comparing(&guest(ask, ask.route(&self.routes)), self.services.clock.uptime());
             return served;
         };
         let mut head = Response::new(());
@@ -297,22 +330,29 @@ impl Proxy {
     /// False if there is no copy to compare it with yet.
     fn compare(&self, OwnAnswer { ask, head, body }: &OwnAnswer) -> bool {
         let (store, trust, now) = (&self.services.store, &self.services.guard.trust, self.services.clock.uptime());
-        let (guest, query) = (self.services.guard.guest(ask, ask.route(&self.routes)), ask.query());
+        let (guest, query) = (guest(ask, ask.route(&self.routes)), ask.query());
         trust.end_comparing(&guest, now);
-        let is_current = |copy: &Arc<Object>| copy.freshness().ttl(ask.arrived) > 0;
-        let Some(copy) = store.find(&query).filter(is_current) else { return false };
-        trust.note_prospect(&guest, Prospect::Storable, now);
+        let Some(copy) = store.find(&query) else { return false };
+        let is_current = copy.freshness().ttl(ask.arrived) > 0;
+        if is_current {
+            trust.note_prospect(&guest, Prospect::Storable, now);
+        }
         let Some(guests) = text_of(&copy) else { return false };
         let visitors = body.clone().and_then(|body| decode(body, Coding::of(head.headers())?, LARGEST_COMPARED).ok());
         let values = guest.cookies.iter().filter_map(|cookie| split_at(cookie, b'=').1);
-        if head.status() == copy.description.status
+        // An origin that keeps the page private for these cookies has said that they matter.
+        if (guest.cookies.is_empty() || self.would_store(ask, head.status(), head.headers()))
+            && head.status() == copy.description.status
             && head.headers().get(LOCATION) == copy.description.headers().get(LOCATION)
             && visitors.is_some_and(|visitors| are_alike(&guests, &visitors, values))
         {
-            trust.note_alike(&guest, now);
+            trust.note_alike(&guest, shared(&copy), now);
             return true;
         }
-        let blame = trust.note_unlike(&guest, now);
+        if !is_current {
+            return false;
+        }
+        let blame = trust.note_unlike(&guest, shared(&copy), now);
         if !matches!(blame, Blame::Cookies(_)) {
             store.invalidate(&ask.url, false);
         }
@@ -326,7 +366,7 @@ impl Proxy {
     }
 }
 
-/// A page may repeat its query, so one with tracking parameters would differ for that reason alone.
+/// Whether it can be compared just as it was sent, as one must be whose cookies are untested.
 fn is_comparable(ask: &Ask) -> bool {
     ask.method == Method::GET && !ask.is_ranged() && ask.dropped_query.is_none() && !ask.demands.only_if_cached
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::semantics::caching::guessed::Traits;
 use crate::semantics::fields::identity::cookie_name;
 use crate::semantics::fields::request_kind::RequestKind;
 use crate::semantics::target::Url;
@@ -28,10 +29,18 @@ pub(super) const MOST_COOKIES: usize = 32;
 pub(super) struct Guest<'a> {
     pub url: &'a Url,
     pub kind: RequestKind,
-    /// Hashes of its address, its browser and its languages.
-    pub traits: [u32; TRAITS],
+    pub traits: Traits,
     /// Those that its route does not know, each as `name=value`.
     pub cookies: SmallVec<[&'a [u8]; 4]>,
+}
+
+/// The stored page that a guest would be given.
+#[derive(Clone, Copy)]
+pub(super) struct SharedCopy {
+    pub made_for: Option<Traits>,
+    /// Tells it from the other copies of its URL.
+    pub id: u32,
+    pub varies_by_language: bool,
 }
 
 /// What is known of all of a guest's cookies. The worst counts.
@@ -62,8 +71,8 @@ pub(super) enum Blame<'a> {
 
 #[derive(Clone, Copy)]
 struct Page {
-    /// The traits of the guest whom the copy was made for.
-    maker: [u32; TRAITS],
+    /// A copy that was made for someone unknown, and a guest whose own page has been the same.
+    witness: Option<(u32, Traits)>,
     /// For each trait, whether a guest who differs in it has had the same page.
     is_cleared: [bool; TRAITS],
     until_next: u16,
@@ -76,7 +85,7 @@ struct Page {
 
 impl Page {
     const NEW: Self = Self {
-        maker: [0; TRAITS],
+        witness: None,
         is_cleared: [false; TRAITS],
         until_next: GAPS[0],
         comparisons: 0,
@@ -84,6 +93,11 @@ impl Page {
         is_unshared: false,
         compared_until: 0,
     };
+
+    /// A guest who is known to get `copy` from the origin.
+    fn reader_of(&self, copy: SharedCopy) -> Option<Traits> {
+        copy.made_for.or(self.witness.filter(|&(id, _)| id == copy.id).map(|(_, traits)| traits))
+    }
 }
 
 /// Counts different things, up to the three that make a rule.
@@ -176,9 +190,10 @@ impl Trust {
     }
 
     /// Whether this guest's own page should be fetched and compared. If not, it is counted as having had the copy.
-    pub fn is_due(&self, guest: &Guest<'_>, varies_by_language: bool, now: Duration) -> bool {
+    pub fn is_due(&self, guest: &Guest<'_>, copy: SharedCopy, now: Duration) -> bool {
         let page = self.page(guest, now);
-        let differs = |at: usize| guest.traits[at] != page.maker[at] && !(at == LANGUAGES && varies_by_language);
+        let differences = page.reader_of(copy).map_or([true; TRAITS], |reader| guest.traits.differences(reader));
+        let differs = |at: usize| differences[at] && !(at == LANGUAGES && copy.varies_by_language);
         let is_like_the_maker = guest.cookies.is_empty() && !(0..TRAITS).any(differs);
         if is_like_the_maker || now.as_secs() < page.compared_until.into() {
             return false;
@@ -191,10 +206,6 @@ impl Trust {
         is_due
     }
 
-    pub fn note_maker(&self, guest: &Guest<'_>, now: Duration) {
-        self.update(guest, now, |page| page.maker = guest.traits);
-    }
-
     pub fn begin_comparing(&self, guest: &Guest<'_>, now: Duration) {
         self.update(guest, now, |page| page.compared_until = now.as_secs() as u32 + LONGEST_COMPARISON);
     }
@@ -203,9 +214,13 @@ impl Trust {
         self.update(guest, now, |page| page.compared_until = 0);
     }
 
-    pub fn note_alike(&self, guest: &Guest<'_>, now: Duration) {
+    pub fn note_alike(&self, guest: &Guest<'_>, copy: SharedCopy, now: Duration) {
         self.update(guest, now, |page| {
-            (0..TRAITS).for_each(|at| page.is_cleared[at] |= guest.traits[at] != page.maker[at]);
+            match page.reader_of(copy).map(|reader| guest.traits.differences(reader)) {
+                Some(differences) => (0..TRAITS).for_each(|at| page.is_cleared[at] |= differences[at]),
+                // It may have been made for this very guest.
+                None => page.witness = Some((copy.id, guest.traits)),
+            }
             page.until_next = GAPS[usize::from(page.comparisons).min(GAPS.len() - 1)];
             (page.comparisons, page.probation) = (page.comparisons.saturating_add(1), page.probation.saturating_sub(1));
         });
@@ -221,10 +236,10 @@ impl Trust {
         }
     }
 
-    pub fn note_unlike<'a>(&self, guest: &Guest<'a>, now: Duration) -> Blame<'a> {
+    pub fn note_unlike<'a>(&self, guest: &Guest<'a>, copy: SharedCopy, now: Duration) -> Blame<'a> {
         let is_untested = |cookie: &&[u8]| self.cookie(guest.url, cookie, now) != Cookies::Harmless;
         let untested: Vec<_> = guest.cookies.iter().copied().filter(is_untested).collect();
-        let is_explained = !untested.is_empty() || self.page(guest, now).maker == guest.traits;
+        let is_explained = !untested.is_empty() || self.page(guest, now).reader_of(copy) == Some(guest.traits);
         let suspects = if untested.is_empty() { &guest.cookies[..] } else { &untested[..] };
         let names: Vec<_> = suspects.iter().map(|cookie| cookie_name(cookie)).collect();
         // Only a cookie that is alone under suspicion is held against the whole site. Others must earn their trust anew.

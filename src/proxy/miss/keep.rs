@@ -41,6 +41,7 @@ impl Cache {
         if self.refreshes && !storable.freshness.stale_on_arrival {
             description.note_asked_with(ask.headers.iter().filter(|(name, _)| is_kept_for_refresh(name)));
         }
+        description.made_for = (storable.variant.is_guessed() && answer.from_peer.is_none()).then(|| ask.traits());
         description.level = self.cluster.as_ref().map_or(0, |cluster| cluster.home_level(ask.url.as_str()));
         if let Some(ttl) = answer.from_peer.and_then(|peer| peer.ttl) {
             description.freshness =
@@ -156,6 +157,7 @@ impl Cache {
         let ttl = kept.map(|storable| {
             let head = Head { status: whole.status, headers: &whole.headers, ..Head::of(&answer) };
             let mut description = self.describe(ask, head, &storable, &answer);
+            description.made_for = copy.description.made_for;
             if let Some(length) = copy.description.outline_of {
                 description = description.into_outline(length.get());
             }

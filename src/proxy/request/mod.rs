@@ -20,6 +20,7 @@ use super::interim::{Exchange, Interim};
 use crate::access::is_loopback;
 use crate::routes::{Route, Routes, Routing, SetAside};
 use crate::semantics::caching::conditional;
+use crate::semantics::caching::guessed::Traits;
 use crate::semantics::caching::vary::ROUTE_KEY;
 use crate::semantics::fields::identity::may_identify;
 use crate::semantics::fields::range;
@@ -214,6 +215,13 @@ impl Ask {
         Some(sent)
     }
 
+    /// The same, but for the URL that guests share. A page may repeat its query, and would differ for that reason alone.
+    pub fn for_comparison(&self, routes: &Routes) -> Option<Self> {
+        let mut sent = self.as_sent(routes)?;
+        sent.withheld.iter_mut().for_each(|withheld| withheld.url = None);
+        Some(Self { dropped_query: self.dropped_query.clone(), ..sent })
+    }
+
     /// For a request that leaves the store out.
     pub fn restore_withheld(&mut self) {
         let Some(withheld) = &mut self.withheld else { return };
@@ -228,6 +236,10 @@ impl Ask {
     /// The `Cookie` line that it came with, if some of that is withheld.
     pub fn withheld_cookies(&self) -> &[u8] {
         self.withheld.as_ref().and_then(|withheld| withheld.cookies.as_ref()).map_or(&[], HeaderValue::as_bytes)
+    }
+
+    pub fn traits(&self) -> Traits {
+        Traits::of(self.visitor, self.client, &self.headers)
     }
 
     pub fn route<'a>(&self, routes: &'a Routes) -> &'a Route {

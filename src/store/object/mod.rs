@@ -22,6 +22,7 @@ use super::body::{Content, Reader};
 use super::key;
 use super::policy_state::Resident;
 use crate::policy::Handle;
+use crate::semantics::caching::guessed::Traits;
 use crate::semantics::caching::recoding;
 use crate::semantics::caching::storable::Storable;
 use crate::semantics::caching::version::Version;
@@ -62,6 +63,8 @@ pub(crate) struct Description {
     pub rests_on_digest: bool,
     /// The coding of its body, if it may be sent in others. It follows from the rest, and is not kept on disk.
     pub coding: Option<Coding>,
+    /// The guest whom the origin made it for, if its lifetime is a guess and it did not come from a peer.
+    pub made_for: Option<Traits>,
     /// Hashed, and sorted.
     pub(super) tags: ThinVec<u64>,
     pub(super) head: PackedHead,
@@ -85,6 +88,7 @@ impl Description {
             tags: tags::hashes(headers),
             head: PackedHead::new(shared),
             asked_with: None,
+            made_for: None,
         }
     }
 
@@ -103,6 +107,7 @@ impl Description {
             tags: [key::tag_of(key::place_of(key))].into(),
             head: PackedHead::new(fields.iter()),
             asked_with: None,
+            made_for: None,
         }
     }
 
@@ -164,6 +169,9 @@ impl Description {
         put_text(out, self.head.as_bytes());
         out.put_f32(self.weight);
         self.outline_of.into_iter().for_each(|length| out.put_u64(length.get()));
+        if self.variant.is_guessed() {
+            out.put_u32(Traits::encode(self.made_for));
+        }
     }
 
     pub(super) fn decode(input: &mut &[u8]) -> Option<Self> {
@@ -173,6 +181,7 @@ impl Description {
             status: StatusCode::from_u16(status & !OUTLINE).ok()?,
             audience: audience.narrowed_if(loopback_only, Audience::LOOPBACK),
             asked_with: None,
+            made_for: None,
             freshness,
             variant: Variant::decode(input)?,
             tags: (0..input.try_get_u32().ok()?).map(|_| input.try_get_u64().ok()).collect::<Option<_>>()?,
@@ -183,6 +192,9 @@ impl Description {
             rests_on_digest: false,
             coding: None,
         };
+        if description.variant.is_guessed() {
+            description.made_for = Traits::decode(input.try_get_u32().ok()?);
+        }
         let headers = description.headers();
         description.coding =
             recoding::source(description.status, &headers, &description.variant).filter(|_| status & OUTLINE == 0);
@@ -371,6 +383,7 @@ mod tests {
             variant: Variant::default(),
             audience: Audience::EVERYONE,
             asked_with: None,
+            made_for: None,
             weight: 1.0,
             level: 0,
             rests_on_digest: false,

@@ -116,6 +116,93 @@ fn a_page_that_shows_the_address_is_never_shown_to_the_next_guest() {
     assert!(proxy.ask_admin("GET /advice").text().contains("# path = \"=/me\""));
 }
 
+fn shows_address(exchange: &Exchange, _: u32) -> (u16, &'static str, String) {
+    (200, HTML, exchange.field("x-forwarded-for"))
+}
+
+#[track_caller]
+fn assert_each_sees_their_own(proxy: &Proxy, target: &str, guests: impl IntoIterator<Item = u32>) {
+    for guest in guests {
+        let answer = proxy.get_with(target, &from(guest));
+        assert!(answer.text().starts_with(&format!("192.0.2.{guest},")), "{guest}: {}", answer.summary());
+    }
+}
+
+#[test]
+fn guests_who_all_come_by_a_campaign_are_compared_too() {
+    let (_origin, proxy, _) = site("", shows_address);
+    assert_each_sees_their_own(&proxy, "/?utm_source=news", 1..=9);
+    let (_origin, proxy, count) = site("", |exchange, _| (200, HTML, echo(exchange)));
+    (1..=9).for_each(|guest| drop(proxy.get_with("/?utm_source=news", &from(guest))));
+    assert_eq!(count.load(SeqCst), 3);
+}
+
+#[test]
+fn a_guest_who_gets_their_own_copy_again_proves_nothing_for_others() {
+    let (_origin, proxy, _) = site("", shows_address);
+    proxy.get_with("/", &from(1));
+    proxy.get_with("/", &format!("{}\ncookie: pll_language=de", from(2)));
+    assert_each_sees_their_own(&proxy, "/", 1..=9);
+}
+
+#[test]
+fn a_copy_from_the_disk_is_compared_before_another_guest_has_it() {
+    let disk = tempfile::TempDir::new().unwrap();
+    let settings = format!("disk = '{}'", disk.path().display());
+    let (origin, proxy, _) = site(&settings, shows_address);
+    ["/a", "/b"].iter().for_each(|target| assert_each_sees_their_own(&proxy, target, [1]));
+    proxy.stop();
+    let proxy = Proxy::before(&origin, &format!("preset = 'wordpress'\ntrusted_proxies = 'loopback'\n{settings}"));
+    eventually("the disk's copy", || proxy.get_with("/a", &from(1)).is_hit().then_some(()));
+    ["/a", "/b"].iter().for_each(|target| assert_each_sees_their_own(&proxy, target, 2..=9));
+}
+
+#[test]
+fn a_304_does_not_make_one_guests_page_anothers() {
+    let (_origin, proxy, _) = site("[[route]]\nrefetch_pages = false", |exchange, _| {
+        let is_new = exchange.field("if-none-match").is_empty();
+        let (status, body) = if is_new { (200, exchange.field("x-forwarded-for")) } else { (304, String::new()) };
+        (status, "content-type: text/html\netag: \"1\"", body)
+    });
+    for guest in 1..=4 {
+        assert_each_sees_their_own(&proxy, "/", [guest]);
+        proxy.advance(700);
+    }
+}
+
+#[test]
+fn an_untested_cookie_keeps_nobody_from_the_stale_copy_in_an_outage() {
+    let (_origin, proxy, _) = site("", |_, count| (if count == 0 { 200 } else { 503 }, HTML, count.to_string()));
+    proxy.get("/");
+    proxy.advance(700);
+    for (target, cookie) in [("/", "consent=yes"), ("/", "consent=yes"), ("/", "_ga=1"), ("/?utm_source=a", "a=1")] {
+        assert_eq!(proxy.get_with(target, &format!("cookie: {cookie}")).text(), "0", "{target} {cookie}");
+    }
+}
+
+#[test]
+fn a_cookie_for_which_the_site_keeps_its_pages_private_is_never_left_out() {
+    let (_origin, proxy, _) = site("", |exchange, _| match exchange.field("cookie").is_empty() {
+        true => (200, HTML, "same".into()),
+        false => (200, "content-type: text/html\ncache-control: no-store", "same".into()),
+    });
+    for path in ["/1", "/2", "/3", "/4", "/1"] {
+        proxy.get(path);
+        assert!(!proxy.get_with(path, "cookie: plan=gold").is_hit(), "{path}");
+    }
+}
+
+#[test]
+fn a_head_for_what_is_not_stored_arrives_as_it_was_sent() {
+    let (origin, proxy) = reverse("preset = 'wordpress'");
+    for _ in 0..3 {
+        let (mut client, exchange) = (proxy.send("HEAD /?utm_source=a", "cookie: _ga=1"), origin.next());
+        assert_eq!(echo(&exchange), "/?utm_source=a _ga=1");
+        exchange.reply(200, HTML, "page");
+        client.head();
+    }
+}
+
 #[test]
 fn a_page_that_is_the_same_for_all_is_compared_less_and_less_and_a_stated_lifetime_never() {
     let (_origin, proxy, count) = site("", |exchange, count| {
@@ -140,7 +227,7 @@ fn phones_fragments_and_data_do_not_share_a_desktops_page() {
     let others = ["user-agent: iPhone Mobile", "hx-request: true", "accept: application/json"];
     let (_origin, proxy, _) = site("", |_, count| (200, HTML, count.to_string()));
     assert_eq!(others.map(|fields| proxy.get_with("/", fields).text()), ["0", "1", "2"]);
-    assert_eq!(proxy.get("/").text(), "3");
+    assert_eq!(proxy.get_with("/", BROWSER).text(), "3");
     assert_eq!(others.map(|fields| proxy.get_with("/", fields).text()), ["0", "4", "2"]);
 }
 

@@ -69,7 +69,7 @@ fn a_preset_lies_beneath_the_narrower_routes_of_its_site_and_no_others() {
 }
 
 #[test]
-fn an_edit_expires_the_pages_of_its_own_site_alone() {
+fn an_edit_expires_the_folders_of_its_own_host_and_preset_alone() {
     let origin = application("page");
     let routes = "preset = 'mediawiki'\n[[route]]\npath = '/a/wp-admin'\npreset = 'wordpress'\n\
         [[route]]\npath = '/a/'\npreset = 'wordpress'\n[[route]]\npath = '/b/'\npreset = 'wordpress'";
@@ -78,7 +78,7 @@ fn an_edit_expires_the_pages_of_its_own_site_alone() {
     let hits = || pages.map(|(target, fields)| proxy.get_with(target, fields).is_hit());
     assert_eq!([hits(), hits()], [[false; 4], [true; 4]]);
     proxy.send("POST /a/wp-admin/post.php", EDITOR).answer();
-    assert_eq!(hits(), [false, true, true, true]);
+    assert_eq!(hits(), [false, false, true, true]);
     proxy.send("POST /index.php", EDITOR).answer();
     assert_eq!(hits(), [true, true, false, true]);
 }
@@ -99,6 +99,13 @@ fn a_routes_clients_hold_for_hits_and_whichever_route_gives_the_rules() {
     origin.next().reply(302, "location: /admin", "");
     assert_eq!(client.answer().status, 302);
     assert_eq!(proxy.send("PURGE /admin", "").answer().status, 200);
+}
+
+#[test]
+fn a_path_may_be_written_as_a_browser_spells_it() {
+    let origin = application("a");
+    let proxy = Proxy::before(&origin, "[[route]]\npath = '/my%20docs'\nallow_clients = '192.0.2.1'");
+    assert_eq!(["/my%20docs/a", "/my"].map(|target| proxy.get(target).status), [403, 200]);
 }
 
 #[test]
