@@ -40,6 +40,8 @@ struct Health {
     down_until: Duration,
     /// Its recent failures, each weighted by its age, and when that was worked out.
     penalty: (f64, Duration),
+    /// How many requests have set out for it.
+    sent: u64,
     /// How many answers it has begun.
     answers: u64,
     /// Set when a request timed out with no answer to any other meanwhile.
@@ -107,6 +109,17 @@ impl Origin {
 
     pub fn record_refresh(&self) {
         self.health.lock().refreshes += 1;
+    }
+
+    /// Returns its [`answers`](Self::answers) so far.
+    pub fn record_request(&self) -> u64 {
+        let mut health = self.health.lock();
+        health.sent += 1;
+        health.answers
+    }
+
+    pub fn sent(&self) -> u64 {
+        self.health.lock().sent
     }
 
     pub fn answers(&self) -> u64 {

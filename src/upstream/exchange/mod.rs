@@ -89,7 +89,7 @@ impl Upstream {
         body: &mut Option<RequestBody>,
     ) -> Result<Box<Answer>, Failure> {
         let (origin, outbound) = (self.origin(site), compose()?);
-        let (url_groups, answers) = (outbound.url_groups, origin.answers());
+        let (url_groups, answers) = (outbound.url_groups, origin.record_request());
         let (mut slot, story) = (None, outbound.story.clone());
         story.iter().for_each(|story| story.note_asking(site.site()));
         let outcome = self.exchange(&origin, outbound, compose, body, &mut slot).await;
@@ -115,6 +115,11 @@ impl Upstream {
             }
         }
         outcome
+    }
+
+    /// How many requests have set out for an origin.
+    pub fn requests_to(&self, site: &Url) -> u64 {
+        self.origins.get(site.site()).map_or(0, |origin| origin.sent())
     }
 
     /// How many answers an origin has begun.

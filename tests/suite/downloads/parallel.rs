@@ -40,6 +40,8 @@ struct SlowHost {
     is_shared: bool,
     /// So many extra ranges are granted, and the rest treated thus.
     after: (usize, Treatment),
+    /// Another client asks it for something as each extra range begins.
+    has_company: bool,
 }
 
 #[derive(Debug, Default)]
@@ -54,7 +56,8 @@ impl SlowHost {
     fn new() -> Self {
         let (arrived, arrivals) = mpsc::channel();
         let origin = Origin::scripted(move |exchange| drop(arrived.send(exchange)));
-        Self { origin, arrivals, body: pattern(LENGTH), fields: FRESH, is_shared: false, after: (0, Treatment::Grant) }
+        let (body, after) = (pattern(LENGTH), (0, Treatment::Grant));
+        Self { origin, arrivals, body, fields: FRESH, is_shared: false, after, has_company: false }
     }
 
     /// Serves one download, which must arrive whole.
@@ -74,6 +77,11 @@ impl SlowHost {
                 let is_granted = account.extra_requests < self.after.0;
                 transfers.extend(self.begin(if is_granted { Treatment::Grant } else { self.after.1 }));
                 account.extra_requests += 1;
+                if self.has_company {
+                    let other = proxy.send("GET /other", "");
+                    self.arrivals.recv_timeout(PATIENCE).unwrap().reply(204, "", "");
+                    other.answer();
+                }
             }
             account.most_connections = account.most_connections.max(transfers.len());
             proxy.clock.advance(TICK);
@@ -155,6 +163,13 @@ fn a_capped_download_is_fetched_in_ranges_and_about_once_wherever_it_is_kept() {
             assert!(again.is_hit() && again.body == host.body[start..]);
         }
     }
+}
+
+#[test]
+fn a_trial_gives_way_to_another_request_for_its_host() {
+    let host = SlowHost { has_company: true, ..SlowHost::new() };
+    let account = host.serve_all(&Proxy::before(&host.origin, ""), "/a");
+    assert!(account.extra_requests == 1 && account.ticks >= TICKS_ALONE, "{account:?}");
 }
 
 #[test]

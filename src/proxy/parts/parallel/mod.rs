@@ -87,8 +87,11 @@ impl Supplier {
         let Some(host) = is_possible.then(|| self.host_of(ask)).flatten() else { return };
         let (now, host_bytes) = (self.hosts.clock.uptime(), host.count(0));
         let (supplier, ask, version, destination) = (self.clone(), ask.clone(), version.clone(), Box::new(destination));
+        let file = Arc::new(File { supplier, ask, version, host, destination });
         body.set_read_ahead(Box::new(Parallel {
-            file: Arc::new(File { supplier, ask, version, host, destination }),
+            hosts_requests: file.hosts_requests(),
+            has_company: false,
+            file,
             pace: Pace::new(body.took()),
             meter: Meter {
                 sample: Sample::default(),
@@ -123,6 +126,11 @@ struct File {
 }
 
 impl File {
+    fn hosts_requests(&self) -> u64 {
+        let forwarder = &self.supplier.forwarder;
+        forwarder.destinations(&self.ask).0.iter().map(|site| forwarder.upstream.requests_to(site)).sum()
+    }
+
     /// `None` unless the origin grants just those bytes.
     fn ask_for(self: Arc<Self>, span: Range<u64>) -> BoxFuture<'static, Option<OriginBody>> {
         async move {
@@ -156,6 +164,9 @@ struct Parallel {
     extras: VecDeque<Extra>,
     turn: Option<Turn>,
     should_plan: bool,
+    /// The host's count when the last sample ended. During a trial, that is with the trial's own request.
+    hosts_requests: u64,
+    has_company: bool,
 }
 
 /// A sample that is being taken.
@@ -179,6 +190,7 @@ impl ReadAhead for Parallel {
         if has_waited && std::mem::take(&mut self.should_plan) {
             self.plan(now);
         }
+        self.give_way();
         self.receive(now, cx);
         self.next_due().map(Ahead::Bytes).or_else(|| self.hand_over(now).map(|body| Ahead::Answer(Box::new(body))))
     }
@@ -214,6 +226,10 @@ impl Parallel {
         if let Some(finding) = self.pace.observe(sample, has_others) {
             file.host.remember(finding, now);
         }
+        if !self.pace.is_trying() {
+            let requests = file.hosts_requests();
+            self.has_company = std::mem::replace(&mut self.hosts_requests, requests) != requests;
+        }
         self.turn.take_if(|_| !has_others);
         self.should_plan = true;
     }
@@ -225,8 +241,10 @@ impl Parallel {
             return;
         };
         let (store, others) = (&file.supplier.store, self.extras.iter().filter_map(Extra::left).collect::<Vec<_>>());
-        let situation = Situation { gap, others: &others, room: store.room_ahead(), host: file.host.finding(now) };
+        let (host, has_company) = (file.host.finding(now), self.has_company);
+        let situation = Situation { gap, others: &others, room: store.room_ahead(), host, has_company };
         let orders = self.pace.plan(&situation);
+        self.hosts_requests += orders.len() as u64;
         self.turn = (others.len() + orders.len() > 0).then_some(turn);
         if !orders.is_empty() && file.destination.has_other_sources(&situation.gap) {
             return self.pace.stop();
@@ -237,6 +255,15 @@ impl Parallel {
             };
             let (is_open_ended, asking) = (ahead < span.end - span.start, file.clone().ask_for(span.clone()));
             self.extras.push_front(Extra::new(span, is_open_ended, bytes, asking, now, self.pace.least_rate()));
+        }
+    }
+
+    /// If the line is full already, a trial makes everyone on it lose packets. So it ends when another request comes.
+    fn give_way(&mut self) {
+        let is_under_way = self.pace.is_trying() && self.extras.front().is_some_and(|trial| trial.left().is_some());
+        if is_under_way && self.file.hosts_requests() > self.hosts_requests {
+            self.extras.clear();
+            self.pace.stop();
         }
     }
 

@@ -90,6 +90,8 @@ pub(super) struct Situation<'a> {
     /// How many bytes may be held before their turn.
     pub room: u64,
     pub host: Option<Finding>,
+    /// Other requests have just gone to that host.
+    pub has_company: bool,
 }
 
 /// One request to make.
@@ -122,6 +124,10 @@ impl Pace {
 
     pub fn sample_time(&self) -> Duration {
         self.sample_time
+    }
+
+    pub fn is_trying(&self) -> bool {
+        matches!(self.state, State::Trying { .. })
     }
 
     /// Nothing more is asked for.
@@ -223,6 +229,7 @@ impl Pace {
                 (self.state, self.sample_time) = (State::parallel(rate), sample_time);
                 self.divide(rate, MOST_CONNECTIONS, situation)
             }
+            _ if situation.has_company => Vec::new(),
             _ if gap.end - gap.start < length(unit, WORTH_A_TRIAL).max(2 * ahead) || ahead > room / 2 => Vec::new(),
             // At the end of the file, so that the first connection runs on undisturbed if nothing is gained.
             _ => {
@@ -286,7 +293,7 @@ mod tests {
     }
 
     fn with(left: u64, host: Option<Finding>) -> Situation<'static> {
-        Situation { gap: 0..left, others: &[], room: 64 * MIB, host }
+        Situation { gap: 0..left, others: &[], room: 64 * MIB, host, has_company: false }
     }
 
     fn trying(alone: Sample) -> Pace {
@@ -303,7 +310,7 @@ mod tests {
     }
 
     #[test]
-    fn nothing_is_tried_in_slow_start_for_a_slow_client_near_the_end_or_without_room() {
+    fn nothing_is_tried_in_slow_start_for_a_slow_client_near_the_end_in_company_or_without_room() {
         let (steady, unawaited) = (sample(1.0, 1), Sample { is_awaited: false, ..sample(1.0, 1) });
         for (samples, situation) in [
             (&[steady][..], with(100 * MIB, None)),
@@ -311,6 +318,7 @@ mod tests {
             (&[steady, steady, unawaited], with(100 * MIB, None)),
             (&[sample(0.0, 1); 3], with(100 * MIB, None)),
             (&[steady; 2], with(11 * MIB, None)),
+            (&[steady; 2], Situation { has_company: true, ..with(100 * MIB, None) }),
             (&[steady; 2], Situation { room: 7 * MIB, ..with(100 * MIB, None) }),
         ] {
             assert_eq!(after(samples).plan(&situation), [], "{samples:?}");
@@ -382,7 +390,7 @@ mod tests {
             (start, left, room) in (0..MIB << 20, 0..400 * MIB, 0..80 * MIB),
             others in prop::collection::vec(0..8 * MIB, 0..5),
         ) {
-            let orders = parallel().plan(&Situation { gap: start..start + left, others: &others, room, host: None });
+            let orders = parallel().plan(&Situation { gap: start..start + left, others: &others, room, ..with(0, None) });
             let mut end = start + left;
             for Order { span, ahead } in &orders {
                 prop_assert!(span.end == end && span.start > start && (1..=span.end - span.start).contains(ahead));
