@@ -51,6 +51,10 @@ impl Forwarder {
             let Some(target) = location::resolve(&asked, &head.headers, LOCATION).filter(|_| is_redirect) else {
                 break;
             };
+            // The same request would get the same answer.
+            if target == *(if later.is_empty() { ask.target() } else { &asked }) {
+                break;
+            }
             has_left |= target.site() != ask.url.site();
             if (has_left && self.check_lead(origin, &target).is_err()) || !self.routes.may_lead(&ask.url, &target) {
                 break;

@@ -5,7 +5,7 @@ use http::Method;
 use crate::proxy::answer::Reason;
 use crate::proxy::request::Ask;
 use crate::proxy::storing::Storing;
-use crate::semantics::caching::conditional;
+use crate::semantics::caching::{conditional, recoding};
 use crate::semantics::{Audience, Coding, Demands, Outage, Variant};
 use crate::store::{Collapsing, FetchOutcome, Object, Query};
 use crate::support::failure::{Cause, Failure};
@@ -36,14 +36,18 @@ pub(super) fn collapsing<'a>(storing: &Storing, ask: &Ask, waits: u32, like: Opt
     }
 }
 
-/// Whether the origin would count this request's range in other bytes than those of `copy`, and so must be asked.
+/// Whether this request's range is of other bytes than `copy` is known to have, so that the origin must be asked.
 pub(in crate::proxy) fn needs_origins_range(ask: &Ask, copy: &Object) -> bool {
     let is_sent_as_stored = || ask.query().wanted_coding(copy).is_none_or(|it| Some(it) == copy.description.coding);
-    ask.is_ranged()
-        && !copy.is_outline()
-        && copy.description.coding != Some(Coding::Identity)
-        && is_sent_as_stored()
-        && !conditional::has_ranges(&ask.headers, &copy.description.headers())
+    if !ask.is_ranged() || copy.is_outline() || copy.description.coding == Some(Coding::Identity) {
+        return false;
+    }
+    let stored = copy.description.headers();
+    if is_sent_as_stored() {
+        !conditional::has_ranges(&ask.headers, &stored)
+    } else {
+        recoding::may_continue_another_coding(&ask.headers, &stored)
+    }
 }
 
 /// Why a copy that needs the origin's word may be served before the origin is asked.

@@ -299,6 +299,8 @@ impl Fetch<'_> {
         };
         match status.as_u16() {
             ..400 | 401 | 403 | 404 | 410 | 451 => false,
+            // A copy with another tag is hidden from this request.
+            _ if ask.demands.expects_tag => true,
             400..500 => copy.is_some_and(|copy| is_better(copy) && !ask.query().takes_while_revalidating(copy)),
             _ => copy.is_some_and(is_better) || may_hide_one(),
         }

@@ -134,10 +134,14 @@ impl Cache {
                 ask.note("store", || steps::lookup(ask, &lookup, disk_copy.is_some()));
                 lookup
             };
-            let (pending, stale) = match noted(self.store.lookup(&query, collapsing, disk_copy.as_ref())) {
-                Lookup::Fresh(copy) if client::needs_origins_range(ask, &copy) && !ask.demands.only_if_cached => {
-                    return Box::pin(self.relay_range(ask)).await;
-                }
+            let lookup = noted(self.store.lookup(&query, collapsing, disk_copy.as_ref()));
+            let lacks_range =
+                |copy: &&Arc<Object>| client::needs_origins_range(ask, copy) && !ask.demands.only_if_cached;
+            if let Some(copy) = lookup.copy().filter(lacks_range).cloned() {
+                drop(lookup);
+                return Box::pin(self.relay_range(ask, copy)).await;
+            }
+            let (pending, stale) = match lookup {
                 Lookup::Fresh(copy) => {
                     self.store.count_hit(&copy, self.clock.uptime());
                     let mut served = present::hit(ask, &copy, self.clock.timestamp(), HeaderMap::new());
@@ -145,10 +149,6 @@ impl Cache {
                     return served;
                 }
                 Lookup::Filling { pending, stale } => (pending, stale),
-                Lookup::Stale(permit) if permit.stale().is_some_and(|copy| client::needs_origins_range(ask, copy)) => {
-                    drop(permit);
-                    return Box::pin(self.relay_range(ask)).await;
-                }
                 Lookup::Stale(permit) if let Some(served) = self.without_waiting(ask, permit.stale()) => {
                     drop(permit);
                     self.fetch_in_background(ask, Purpose::Background, disk_copy.as_ref());
@@ -229,11 +229,11 @@ impl Cache {
         if ask.is_ranged()
             && !object.is_outline()
             && let Selection::Parts(parts) = range::select(&ask.headers, object.length()?)
-            && (parts.iter().any(|part| part.start > object.arrived() + SEEK_AHEAD)
-                || client::needs_origins_range(ask, object))
+            && parts.iter().any(|part| part.start > object.arrived() + SEEK_AHEAD)
         {
             return None;
         }
+        (!client::needs_origins_range(ask, object)).then_some(())?;
         let report = Report::new(Outcome::Collapsed, None);
         let served = present::from_store(ask, object, self.clock.timestamp(), HeaderMap::new(), report)?;
         self.store.count_follower(pending, object, self.clock.uptime());
@@ -416,12 +416,13 @@ impl Cache {
         served.unwrap_or_else(|refusal| Served::failure(&refusal.into())).forwarded(Forward::Partial)
     }
 
-    async fn relay_range(&self, ask: &Ask) -> Served {
+    /// `copy` can only stand in, whole, if the origin fails.
+    async fn relay_range(self: &Arc<Self>, ask: &Ask, copy: Arc<Object>) -> Served {
         let served = match self.forwarder.forward(ask, None, |_| {}).await {
             Ok(answer) => present::relay(ask, answer, NotStored::Partial, true),
             Err(failure) => Served::failure(&failure),
         };
-        served.forwarded(Forward::Partial)
+        self.or_stand_in(ask, Some(copy), served, Forward::Partial).await
     }
 
     /// Fetches what `like` asks for, whole and for the store alone, unless that is being done or seems pointless.
@@ -455,6 +456,7 @@ impl Cache {
     fn arriving_for(&self, ask: &Ask) -> Option<Arc<Object>> {
         let may_share = ask.method == Method::GET && !ask.wants_a_part() && ask.trusts_validators();
         let arriving = may_share.then(|| self.store.arriving_for(&ask.query()))??;
+        (!client::needs_origins_range(ask, &arriving)).then_some(())?;
         // But for its route, this request would have followed it without asking.
         let is_only_to_check = arriving.freshness().lifetime_waived && arriving.freshness().has_validator;
         let is_large = arriving.length().is_some_and(|length| length > SMALLEST_REFUSED);

@@ -50,7 +50,7 @@ impl Cursor {
                 if !may_fetch {
                     return Err(Refusal::Failed(Cause::NotCached.because("only a part of the answer is stored")));
                 }
-                if self.download.ask.signs_range() {
+                if self.download.ask.may_sign_range() {
                     return Err(Refusal::Signed);
                 }
                 if let Some(run) = self.open(gap, span, true, false).await? {

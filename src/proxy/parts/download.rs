@@ -24,7 +24,7 @@ pub(in crate::proxy) enum Refusal {
     Failed(Failure),
     /// With something else, which the permit allows to be stored.
     Answered(FillPermit, Box<Answer>),
-    /// Only the range that the client has signed may be asked for.
+    /// Only what the client has signed may be asked for.
     Signed,
 }
 

@@ -10,7 +10,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt};
-use http::header::{CONTENT_ENCODING, IF_RANGE};
+use http::StatusCode;
+use http::header::{CONTENT_ENCODING, IF_MATCH, IF_RANGE};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::cursor::Cursor;
@@ -64,7 +65,12 @@ impl Source {
             From::Answer(chunks) => (chunks.next().await.ok_or_else(Failure::given_up)??, false),
             From::Parts(cursor) => match cursor.read(&rest).await {
                 Ok(chunk) => (chunk, false),
-                Err(Refusal::Answered(_, answer)) if self.may_be_mirror(&answer) => (self.turn_to(answer).await?, true),
+                // Another mirror refuses the `If-Match` that this answer has met.
+                Err(Refusal::Answered(_, answer))
+                    if self.may_be_mirror(&answer) || answer.head.status == StatusCode::PRECONDITION_FAILED =>
+                {
+                    (self.turn_to(answer).await?, true)
+                }
                 Err(refusal) => return Err(refusal.into()),
             },
         };
@@ -74,14 +80,16 @@ impl Source {
         Ok((chunk, is_mirrors))
     }
 
-    /// A client may join a range to others by its validator, so for a range the date must agree too.
+    /// A client may join a range to others by its validator, so for a range the date must agree too. So it must for a
+    /// client that insists on one version.
     fn may_be_mirror(&self, answer: &Answer) -> bool {
         let (parts, head) = (&self.download.parts, &answer.head);
         let (stored, length) = (parts.description.headers(), parts.version.length);
+        let is_any_whole = self.span == (0..length) && !self.download.ask.demands.expects_tag;
         let has_same_date = modified(&stored).is_some_and(|date| modified(&head.headers) == Some(date));
         span_of(head.status, &head.headers, answer.length()).is_some_and(|(_, its_length)| its_length == length)
             && stored.get(CONTENT_ENCODING) == head.headers.get(CONTENT_ENCODING)
-            && (has_same_date || (self.span == (0..length) && self.position >= TELLING))
+            && (has_same_date || (is_any_whole && self.position >= TELLING))
     }
 
     async fn turn_to(&mut self, mut answer: Box<Answer>) -> Result<Chunk, Failure> {
@@ -93,7 +101,7 @@ impl Source {
             drop(answer);
             let from_any_mirror = |outbound: &mut Outbound| {
                 parts.version.ask_for(&span, &mut outbound.headers);
-                outbound.headers.remove(IF_RANGE);
+                [IF_RANGE, IF_MATCH].into_iter().for_each(|name| drop(outbound.headers.remove(name)));
             };
             answer = supplier.forwarder.forward(ask, None, from_any_mirror).await?;
             (has_span(&answer) && self.may_be_mirror(&answer)).then_some(()).ok_or_else(Failure::changed)?;

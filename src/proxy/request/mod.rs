@@ -307,7 +307,12 @@ impl Ask {
 
     /// Whether its range must reach the origin just as it is.
     pub fn signs_range(&self) -> bool {
-        self.is_ranged() && signed_url::covers_range(&self.headers, self.target().query())
+        self.is_ranged() && self.may_sign_range()
+    }
+
+    /// The same, where it may also have signed that it has none.
+    pub fn may_sign_range(&self) -> bool {
+        signed_url::covers_range(&self.headers, self.target().query())
     }
 
     /// Whether the client's own copy is the one described, so that 304 is the answer.

@@ -92,6 +92,13 @@ pub fn named(request: &HeaderMap) -> Option<Coding> {
     tags.find_map(origins_tag).map(|(_, coding)| coding)
 }
 
+/// Whether the request's `If-Range` may be the origin's tag for a `stored` response in another coding. Only the origin
+/// knows that tag.
+pub fn may_continue_another_coding(request: &HeaderMap, stored: &HeaderMap) -> bool {
+    let is_origins = |tag: &[u8]| tag.starts_with(b"\"") && origins_tag(tag).is_none();
+    request.get(IF_RANGE).is_some_and(|tag| is_origins(tag.as_bytes()) && Some(tag) != stored.get(ETAG))
+}
+
 /// Whether the request's `If-Match` holds for a stored response, by its own tag or that of a copy.
 pub fn is_expected_in_any_coding(request: &HeaderMap, stored: &HeaderMap) -> bool {
     let own = stored.get(ETAG).map(HeaderValue::as_bytes);

@@ -50,6 +50,18 @@ pub(crate) enum Lookup {
     NotCached,
 }
 
+impl Lookup {
+    /// The stored response that it has found, fresh or not.
+    pub fn copy(&self) -> Option<&Arc<Object>> {
+        match self {
+            Self::Fresh(copy) => Some(copy),
+            Self::Filling { stale, .. } => stale.as_ref(),
+            Self::Stale(permit) => permit.stale(),
+            Self::HitForPass(_) | Self::Absent { .. } | Self::NotCached => None,
+        }
+    }
+}
+
 impl Store {
     /// The stored response for a request, fresh or not. This is all that a hit needs.
     pub fn find(&self, query: &Query<'_>) -> Option<Arc<Object>> {

@@ -197,20 +197,20 @@ impl Residents<'_> {
         self.obey_bans_on(&object.key);
         let variant = &object.description.variant;
         let mut others = self.memory.variants(&object.key);
-        let is_later = |other: &Object| other.serial > object.serial && other.description.variant == *variant;
-        // What was fetched for a member is no newer, and could not stand in.
-        let is_of_more_use = |other: &Object| {
-            (other.freshness().kept_for_outages && other.freshness().has_validator && !other.is_outline())
-                && !object.freshness().kept_for_outages
-                && other.description.is_same_as(&object.description)
+        let is_replaced = |other: &Object| replaced.is_some_and(|replaced| replaced.handle == other.handle);
+        let is_later = |other: &Object| {
+            other.serial > object.serial && other.description.variant == *variant && !object.is_whole_of(other)
         };
-        if others.iter().any(|other| is_later(other) || is_of_more_use(other)) {
+        let stays = |other: &Object| {
+            is_later(other)
+                || other.is_of_more_use_than(&object)
+                // A request that could not have this copy may have brought an error that suits all.
+                || (other.outlasts_error(&object) && variant.hides(&other.description.variant) && !is_replaced(other))
+        };
+        if others.iter().any(|other| stays(other)) {
             return None;
         }
-        let is_hidden = |other: &mut Arc<Object>| {
-            variant.hides(&other.description.variant)
-                || replaced.is_some_and(|replaced| replaced.handle == other.handle)
-        };
+        let is_hidden = |other: &mut Arc<Object>| variant.hides(&other.description.variant) || is_replaced(other);
         let mut leaving: Variants = others.drain_filter(is_hidden).collect();
         // A new version is as popular as the one that it replaces.
         let earlier = leaving.iter().find(|other| other.description.variant == *variant);

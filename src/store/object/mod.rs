@@ -270,6 +270,25 @@ impl Object {
         }
     }
 
+    /// Whether it has the body that `other` is only the outline of.
+    pub(super) fn is_whole_of(&self, other: &Self) -> bool {
+        other.is_outline() && !self.is_outline() && self.version().is_some_and(|it| other.version() == Some(it))
+    }
+
+    /// Whether `other` is no newer, and could not stand in as this can: it is an outline, or was fetched for a member.
+    pub(super) fn is_of_more_use_than(&self, other: &Self) -> bool {
+        (self.freshness().kept_for_outages && self.freshness().has_validator && !self.is_outline())
+            && (!other.freshness().kept_for_outages || self.is_whole_of(other))
+            && self.description.is_same_as(&other.description)
+    }
+
+    /// Whether `other` is an error, and this is kept to stand in for one.
+    pub(super) fn outlasts_error(&self, other: &Self) -> bool {
+        other.description.status.is_server_error()
+            && !self.description.status.is_server_error()
+            && (self.freshness().kept_for_outages || self.freshness().stale_if_error > 0)
+    }
+
     #[cfg(test)]
     pub fn with_body(description: Description, body: &'static [u8]) -> Self {
         Self::new("", 0, description, Content::Small(body.into()), Duration::ZERO)

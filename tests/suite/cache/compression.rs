@@ -273,3 +273,29 @@ fn curl_decodes_every_coding() {
         assert!(page.as_bytes() == text(1), "{coding}");
     }
 }
+
+#[test]
+fn a_download_of_the_origins_plain_bytes_is_resumed_there_and_the_decoded_copy_stands_in() {
+    let (origin, proxy) = reverse("");
+    stock(&origin, &proxy, "gzip");
+    hit_in(&proxy, "");
+    let resume = || proxy.send("GET /a", "range: bytes=3-8\nif-range: \"plain\"");
+    let client = resume();
+    origin.next().reply(206, "etag: \"plain\"\ncontent-range: bytes 3-8/999", "Line 0");
+    assert_eq!(client.answer().summary(), "206 Line 0 [fwd=partial; detail=partial]");
+    let client = resume();
+    origin.next().reply(503, "", "");
+    assert!(client.answer().body == text(1));
+}
+
+#[test]
+fn a_range_is_not_answered_by_a_compressed_copy_that_is_being_revalidated() {
+    let (origin, proxy) = reverse("[[route]]\nstale_while_revalidate = '1m'");
+    stock(&origin, &proxy, "gzip");
+    proxy.advance(61);
+    proxy.get_with("/a", "accept-encoding: gzip");
+    let _revalidation = origin.next();
+    let client = proxy.send("GET /a", "range: bytes=3-8\naccept-encoding: gzip");
+    origin.next().reply(206, "content-range: bytes 3-8/999", "Line 0");
+    assert_eq!(client.answer().text(), "Line 0");
+}

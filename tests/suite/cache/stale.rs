@@ -71,3 +71,17 @@ fn a_client_may_ask_for_what_is_stale() {
     proxy.advance(70);
     assert_eq!(proxy.get_with("/a", "cache-control: max-stale=11").summary(), "200 old [hit; ttl=-10]");
 }
+
+#[test]
+fn an_error_for_a_request_that_could_not_have_the_copy_does_not_take_its_place() {
+    for other in ["if-match: \"0\"", "x-kind: other"] {
+        let (origin, proxy) = reverse("");
+        fetch(&origin, &proxy, "/a", "cache-control: max-age=9, stale-if-error=99\netag: \"1\"\nvary: x-kind", "good");
+        proxy.advance(10);
+        for (fields, body) in [(other, "down"), ("", "good")] {
+            let client = proxy.send("GET /a", fields);
+            origin.next().reply(503, "cache-control: max-age=60", "down");
+            assert_eq!(client.answer().text(), body, "{other}");
+        }
+    }
+}

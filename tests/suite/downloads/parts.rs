@@ -252,3 +252,25 @@ fn a_whole_download_takes_the_parts_that_another_connection_has_fetched() {
     assert!(whole.take(body.len()) == body && exchange.closes() && origin.requests() == 2);
     proxy.await_metric(IN_MEMORY, 1);
 }
+
+#[test]
+fn no_range_is_added_to_a_request_that_may_have_signed_that_it_has_none() {
+    let host = Host::of(1000);
+    let proxy = Proxy::before(&host, "");
+    host.state().fields = "cache-control: public, max-age=60".into();
+    host.read(&proxy, "/a", 0..100);
+    host.read_all(&proxy, "/a", "authorization: SharedKey account:signature");
+    assert_eq!(host.ranges(), ["bytes=0-99", ""]);
+}
+
+#[test]
+fn a_whole_body_takes_the_place_of_its_outline_though_that_was_asked_for_later() {
+    let ((origin, proxy), body) = (reverse(""), pattern(1000));
+    let (whole, first) = (proxy.send("GET /a", ""), origin.next());
+    let part = proxy.send("GET /a", "range: bytes=0-9\nauthorization: Bearer a");
+    origin.next().reply(206, &format!("cache-control: public\n{}", part_of(1000, &(0..10))), &body[..10]);
+    assert_eq!(part.answer().cache(), "fwd=uri-miss; stored");
+    first.reply(200, &format!("{FRESH}\netag: \"0\""), &body);
+    whole.answer();
+    assert!(proxy.get_with("/a", "cache-control: only-if-cached").body == body);
+}

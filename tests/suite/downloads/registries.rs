@@ -288,3 +288,29 @@ fn a_client_gets_the_kind_of_document_that_it_accepts_from_a_host_that_sends_no_
         }
     }
 }
+
+#[test]
+fn a_public_image_does_not_stand_in_for_a_client_that_insists_on_another_version() {
+    let registry = Registry::start();
+    let proxy = Proxy::before(&registry.origin, MIRROR);
+    pull_and_fail(&registry, &proxy, &[TAG]);
+    let status = |tag: &str| proxy.get_with(TAG, &format!("{GUEST}\nif-match: {tag}")).status;
+    assert_eq!([status(&proxy.get(TAG).field("etag")), status("\"older\"")], [200, 503]);
+}
+
+#[test]
+fn a_url_that_has_given_a_guest_nothing_is_left_alone_for_a_while() {
+    let (origin, proxy) = reverse(MIRROR);
+    let pull = |path: &str| {
+        let client = proxy.send(&format!("HEAD {path}"), ALICE);
+        assert_eq!(origin.next().reply(200, "", "").field("authorization"), "Bearer good-alice");
+        client.answer();
+    };
+    let by_digest = LAYER.replace("blobs", "manifests");
+    pull(&by_digest);
+    origin.next().reply(301, &format!("location: {by_digest}"), "");
+    pull(&by_digest);
+    // The checks of a repository take turns, so another for that URL would come first.
+    pull(TAG);
+    assert_eq!(origin.next().target(), TAG);
+}

@@ -17,9 +17,11 @@ use crate::proxy::answer::Served;
 use crate::proxy::miss::Cache;
 use crate::proxy::request::{Ask, Purpose};
 use crate::proxy::storing::Head;
+use crate::semantics::Outage;
 use crate::semantics::fields::X_FORWARDED_FOR;
 use crate::semantics::registry::{self, Kind, Name};
 use crate::semantics::target::Url;
+use crate::support::expiring::Expiring;
 use crate::telemetry::Outcome;
 use crate::upstream::{Answer, Outbound};
 
@@ -29,12 +31,14 @@ const LONGEST_CHECK: Duration = Duration::from_secs(20);
 const LARGEST_TOKEN: usize = 16 << 10;
 /// The rest of a pull relies on the check that began it, and on that check's token, for this long.
 const ONE_PULL: Duration = Duration::from_secs(10);
-/// A repository that has refused a guest is not troubled again for this long.
+/// A repository or a URL that has given a guest nothing is not troubled again for this long.
 const REFUSAL_HOLDS: Duration = Duration::from_secs(60);
 
 pub(in crate::proxy::miss) struct GuestChecks {
     repositories: Mutex<HashMap<Vec<u8>, Arc<tokio::sync::Mutex<Repository>>>>,
     room: Arc<Semaphore>,
+    /// The URLs that a guest has lately asked for in vain.
+    fruitless: Expiring<()>,
 }
 
 #[derive(Default)]
@@ -59,11 +63,14 @@ enum Verdict {
     Refused,
     /// That may be about the one URL, or be how the registry hides a repository.
     Withheld(StatusCode),
+    /// It is neither given nor refused, as by a redirect that cannot be followed.
+    Unclear,
 }
 
 impl Default for GuestChecks {
     fn default() -> Self {
-        Self { repositories: Mutex::default(), room: Arc::new(Semaphore::new(MOST_CHECKS)) }
+        let (room, fruitless) = (Arc::new(Semaphore::new(MOST_CHECKS)), Expiring::new(1 << 10));
+        Self { repositories: Mutex::default(), room, fruitless }
     }
 }
 
@@ -106,26 +113,31 @@ impl Cache {
         let has_nothing_to_add = match &noted {
             _ if !prompt.was_served => is_recent || self.repository_mark(guest, name).await.is_none(),
             Some(noted) => is_recent && (is_mid_pull || noted.get(ETAG) == prompt.tag.as_ref()),
-            None => false,
+            None => self.guest_checks.fruitless.get(guest.url.as_str(), now).is_some(),
         };
         (now >= repository.refused_until && !has_nothing_to_add).then_some(())?;
         // A token may go on opening what has been closed since it was issued.
         if !is_recent {
             (repository.checked, repository.authorization) = (Some(now), None);
         }
-        let is_private =
-            match tokio::time::timeout(LONGEST_CHECK, self.ask_as_guest(guest, name, &mut repository)).await.ok()?? {
-                Verdict::Given(answer) => {
-                    self.note_public(guest, name, Head::of(&answer)).await;
-                    false
-                }
-                Verdict::Refused => true,
-                Verdict::Withheld(_) if noted.is_some() => true,
-                // A blob's storage may take only GET, and a tag may be missing for everyone.
-                Verdict::Withheld(status) => {
-                    name.kind != Kind::Blob && (prompt.was_served || status == StatusCode::FORBIDDEN)
-                }
-            };
+        let verdict =
+            tokio::time::timeout(LONGEST_CHECK, self.ask_as_guest(guest, name, &mut repository)).await.ok()??;
+        if prompt.was_served && !matches!(verdict, Verdict::Given(_)) {
+            self.guest_checks.fruitless.insert(guest.url.as_str(), (), now + REFUSAL_HOLDS);
+        }
+        let is_private = match verdict {
+            Verdict::Given(answer) => {
+                self.note_public(guest, name, Head::of(&answer)).await;
+                false
+            }
+            Verdict::Unclear => false,
+            Verdict::Refused => true,
+            Verdict::Withheld(_) if noted.is_some() => true,
+            // A blob's storage may take only GET, and a tag may be missing for everyone.
+            Verdict::Withheld(status) => {
+                name.kind != Kind::Blob && (prompt.was_served || status == StatusCode::FORBIDDEN)
+            }
+        };
         if is_private {
             repository.refused_until = now + REFUSAL_HOLDS;
             self.note_private(guest, name).await;
@@ -133,7 +145,7 @@ impl Cache {
         Some(())
     }
 
-    /// `None` if the registry has not said either way.
+    /// `None` if the registry or its token service has failed.
     async fn ask_as_guest(&self, guest: &Ask, name: Name<'_>, repository: &mut Repository) -> Option<Verdict> {
         // The first try may only learn where tokens come from, or that its own has run out.
         for _ in 0..2 {
@@ -159,7 +171,8 @@ impl Cache {
                         break;
                     }
                 }
-                status => return is_refusal(status).then_some(Verdict::Withheld(status)),
+                status if is_refusal(status) => return Some(Verdict::Withheld(status)),
+                status => return Outage::of_status(status).is_none().then_some(Verdict::Unclear),
             }
         }
         Some(Verdict::Refused)

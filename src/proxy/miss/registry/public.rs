@@ -15,6 +15,7 @@ use crate::proxy::miss::Cache;
 use crate::proxy::request::Ask;
 use crate::proxy::storing::Head;
 use crate::semantics::cache_status::Forward;
+use crate::semantics::caching::conditional;
 use crate::semantics::fields::value;
 use crate::semantics::registry::{self, CONTENT_DIGEST, Kind, Name};
 use crate::semantics::{Audience, Variant};
@@ -30,6 +31,7 @@ impl Cache {
         }
         let name = self.name_in_registry(ask)?;
         let guests = self.guests_head(ask, name).await?;
+        conditional::is_expected(&ask.headers, guests.get(ETAG).map(HeaderValue::as_bytes)).then_some(())?;
         let copy = self.copy_described(ask, name, &guests).await?;
         self.serve_body(ask, &copy, guests, Report::new(Outcome::Stale, Some(Reason::Offline)))
     }
