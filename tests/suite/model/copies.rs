@@ -8,6 +8,7 @@ use super::ask::{Ask, Condition, Method};
 use super::client::{Ending, Got};
 use super::oracle::{Broken, Case, LAG};
 use super::resource::{Access, Content, GUEST, Resource, Validator};
+use super::setup::Rules;
 
 /// What the proxy has said that it holds of one resource.
 #[derive(Default)]
@@ -16,6 +17,9 @@ pub struct Copies {
     held: [Option<Held>; 2],
     /// The last round in which something may rightly have taken their place.
     displaced: Option<usize>,
+    /// The last round in which something may rightly have made them stale.
+    expired: Option<usize>,
+    has_met_a_member: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -23,6 +27,8 @@ struct Held {
     version: usize,
     seen: Duration,
     fresh_until: Duration,
+    /// Only what a guest has fetched is known to be something that anyone could have.
+    is_guests_own: bool,
 }
 
 impl Copies {
@@ -34,8 +40,8 @@ impl Copies {
         let may_be_stale = (control.lifetime() > 0 || rules.force_ttl > 0) && !control.forbids_stale_use();
         let covers_errors =
             may_be_stale && !rules.revalidate && (state.now() - held.seen).as_secs() < rules.stale_on_error;
-        let is_covered =
-            if got.status == 429 { rules.offline } else { got.status >= 500 && (rules.offline || covers_errors) };
+        let is_kept = rules.offline && held.is_guests_own;
+        let is_covered = if got.status == 429 { is_kept } else { got.status >= 500 && (is_kept || covers_errors) };
         if is_covered && ask.condition.is_none() {
             return Err("a copy that was kept for outages did not stand in");
         }
@@ -65,28 +71,54 @@ impl Copies {
             if let Ok(ttl @ 1..) = ttl {
                 // A reload may bring the route's lifetime in place of a longer one.
                 let ttl = if case.rules.force_ttl > 0 { ttl.min(case.rules.force_ttl) } else { ttl };
-                let fresh_until = state.now() + Duration::from_secs(if got.says("hit") { ttl - 1 } else { 0 });
-                self.held[usize::from(ask.takes_gzip)] = Some(Held { version, seen: state.now(), fresh_until });
+                let stays_fresh = got.says("hit") && self.expired.is_none_or(|round| round + LAG < state.round());
+                let fresh_until = state.now() + Duration::from_secs(if stays_fresh { ttl - 1 } else { 0 });
+                let is_guests_own = !self.may_be_a_members(case);
+                self.held[usize::from(ask.takes_gzip)] =
+                    Some(Held { version, seen: state.now(), fresh_until, is_guests_own });
             }
         }
     }
 
+    /// Whether the copy that has just answered a guest may be one that a member fetched.
+    fn may_be_a_members(&self, case: &Case<'_>) -> bool {
+        let &Case { ask, got, resource, rules, .. } = case;
+        let is_known = |held: Held| held.is_guests_own && held.version == case.life().version();
+        self.has_met_a_member
+            && if rules.authorise {
+                // Members' copies are kept apart, but a layer's body is lent.
+                resource.has_digest && got.says("fwd=stale") && !got.says("fwd-status=304")
+            } else {
+                resource.control.lifetime() > 0
+                    && (got.says("hit") || got.says("fwd=partial"))
+                    && !self.held[usize::from(ask.takes_gzip)].is_some_and(is_known)
+            }
+    }
+
     /// A personal request's answer takes the public copy's place if it may itself be shared.
-    pub fn allow_for(&mut self, ask: &Ask, got: Option<&Got>, resource: &Resource, round: usize) {
+    pub fn allow_for(&mut self, ask: &Ask, got: Option<&Got>, (resource, rules): (&Resource, Rules), round: usize) {
         let brought_nothing = |got: &Got| {
             matches!(got.status, 429 | 500..) || (got.says("hit") && !got.field("cache-status").contains("detail"))
         };
+        self.has_met_a_member |= ask.client != 0;
         if ask.client != 0 && resource.control.lifetime() > 0 && !got.is_some_and(brought_nothing) {
             self.forget(round);
         }
-        // RFC 9111 §4.3.5 lets a HEAD that cannot confirm a copy make it stale.
-        if ask.method == Method::Head && ask.reload.is_some() {
+        // RFC 9111 §4.3.5 lets a HEAD that cannot confirm a copy make it stale, and a range says no more. An image's
+        // HEAD always goes to the registry.
+        let cannot_confirm = resource.validator == Validator::None;
+        let may_expire = match ask.method {
+            Method::Head => ask.reload.is_some() || (cannot_confirm && resource.is_image(rules)),
+            _ => ask.reload.is_some() && cannot_confirm && ask.range.is_some(),
+        };
+        if may_expire {
+            self.expired = Some(round);
             self.held.iter_mut().flatten().for_each(|held| held.fresh_until = Duration::ZERO);
         }
     }
 
     pub fn forget(&mut self, round: usize) {
-        *self = Self { held: [None; 2], displaced: Some(round) };
+        (self.held, self.displaced) = ([None; 2], Some(round));
     }
 }
 

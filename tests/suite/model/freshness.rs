@@ -19,7 +19,7 @@ pub fn allows(case: &Case<'_>, version: usize) -> bool {
     let is_member = ask.user() != GUEST || resource.access == Access::SignedRange;
     let is_overruled = rules.is_versioned && control.0 == "no-store";
     if (control.forbids_storing() && !is_overruled)
-        || (is_member && rules.authorise && resource.access != Access::SignedUrl)
+        || (is_member && rules.authorise && resource.access != Access::SignedUrl && !case.gets_a_public_image())
     {
         return false;
     }
@@ -51,7 +51,7 @@ pub fn allows(case: &Case<'_>, version: usize) -> bool {
     let meanwhile = control.seconds("stale-while-revalidate").max(rules.stale_while_revalidate);
     // Only a forced reload asks about what is believed.
     let is_believed = rules.is_versioned && stated > HOUR;
-    (ask.reload.is_none() || (is_believed && ask.reload != Some("no-cache")))
+    (ask.reload.is_none() || rules.ignores_reloads || (is_believed && ask.reload != Some("no-cache")))
         && (is_believed || !is_checked_on_each_use(case))
         && ((age < lifetime && version >= case.invalid_before) || is_stale_within(meanwhile))
 }

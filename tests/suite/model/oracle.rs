@@ -7,7 +7,7 @@ use super::client::{Ending, Got};
 use super::freshness;
 use super::origin::{ERROR_LIFETIME, Life, State};
 use super::reply::{gzip, modified};
-use super::resource::{Content, OWNERS, Resource, Validator};
+use super::resource::{Content, GUEST, OWNERS, Resource, Validator};
 use super::setup::Rules;
 
 /// The rule that was broken. Failures are grouped by it.
@@ -36,6 +36,15 @@ impl Case<'_> {
         self.life().failed.is_some_and(|round| round + LAG >= self.state.round())
     }
 
+    /// In a registry's outage, any client may have what the registry gives to guests. Nothing else of another's.
+    pub fn gets_a_public_image(&self) -> bool {
+        self.resource.is_image(self.rules)
+            && self.resource.owner_for(GUEST).is_ok()
+            && self.rules.offline
+            && self.origin_has_failed()
+            && self.got.says("detail=offline")
+    }
+
     pub fn judge(&self) -> Result<(), Broken> {
         let Self { ask, got, resource, .. } = *self;
         match (got.status, got.ending) {
@@ -58,7 +67,9 @@ impl Case<'_> {
             return Err("a tag that was handed out failed in If-Match");
         }
         let fitting = |owner| (0..=current.version).rev().map(move |version| Content { owner, version });
-        let mut own = fitting(owner).filter(|&content| self.is_of(content)).peekable();
+        let public = self.gets_a_public_image().then_some(GUEST);
+        let mut own =
+            [owner].into_iter().chain(public).flat_map(fitting).filter(|&content| self.is_of(content)).peekable();
         if own.peek().is_none() {
             let is_anothers = (0..OWNERS.len()).flat_map(fitting).any(|content| self.is_of(content));
             return Err(if is_anothers { "a client got what was made for another" } else { self.mismatch() });
@@ -126,7 +137,14 @@ impl Case<'_> {
         // Nobody can cut a range from a compressed copy that has been purged, evicted or replaced.
         let is_gone = self.ask.tag_in(Condition::Match).is_some_and(is_of_a_compressed_copy)
             && !["hit", "fwd-status=304"].iter().any(|word| self.got.field("cache-status").contains(word));
+        // Only the origin knows the ranges of what it has compressed, so in its place that copy is sent whole.
+        let stands_in = self.resource.gzips
+            && self.origin_has_failed()
+            && self.got.field("cache-status").contains("ttl=")
+            && !self.got.says("hit")
+            && (self.got.field("content-encoding") == "gzip" || self.got.field("etag").starts_with("W/"));
         self.ask.range.is_some()
+            && !stands_in
             && self.resource.serves_ranges
             && self.ask.tag_in(Condition::Range).is_none_or(holds)
             && !is_gone

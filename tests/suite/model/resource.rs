@@ -193,6 +193,11 @@ impl Resource {
         }
     }
 
+    /// Whether the proxy takes it for a manifest or a layer.
+    pub fn is_image(&self, rules: Rules) -> bool {
+        rules.authorise && (self.has_digest || self.path.starts_with("/v2/app/manifests/"))
+    }
+
     pub fn takes_writes(&self) -> bool {
         matches!(self.access, Access::Everyone | Access::PerUser) && self.hop.is_none() && !self.has_digest
     }

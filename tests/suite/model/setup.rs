@@ -23,6 +23,7 @@ pub struct Rules {
     pub share_checks: bool,
     pub is_versioned: bool,
     pub offline: bool,
+    pub ignores_reloads: bool,
     pub default_ttl: u64,
     pub force_ttl: u64,
     pub stale_on_error: u64,
@@ -68,6 +69,7 @@ impl Setup {
             revalidate: one_in(random, 8),
             share_checks: preset == Preset::Registry && memory == "128MiB" && refreshes,
             is_versioned: false,
+            ignores_reloads: false,
             offline: one_in(random, 4),
             default_ttl,
             force_ttl,
@@ -97,6 +99,7 @@ impl Setup {
         match self.preset {
             Preset::None => {}
             Preset::Wordpress => {
+                rules.ignores_reloads = true;
                 rules.default_ttl = if rules.default_ttl == 0 { 600 } else { rules.default_ttl };
                 rules.stale_on_error = if rules.stale_on_error == 0 { 86_400 } else { rules.stale_on_error };
             }

@@ -201,7 +201,8 @@ impl Run {
         for (got, ask) in
             answers.iter().map(|(got, ask)| (Some(got), ask)).chain(deserted.iter().map(|ask| (None, ask)))
         {
-            self.known[ask.resource].copies.allow_for(ask, got, &self.site.resources[ask.resource], round);
+            let known = &mut self.known[ask.resource];
+            known.copies.allow_for(ask, got, (&self.site.resources[ask.resource], known.rules), round);
         }
         answers.iter().for_each(|(got, ask)| self.judge(ask, got));
         answers.iter().for_each(|(got, ask)| self.learn(ask, got));
