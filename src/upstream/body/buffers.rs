@@ -1,6 +1,6 @@
 //! Charges the budget for what a large body keeps in buffers between the origin's socket and a client that has stalled.
 //!
-//! Once the budget has no more for that, further bodies are read in small pieces, and count as connections do.
+//! Once the budget has no more for that, the buffers of further bodies are outside it, as connections are.
 
 use std::sync::Arc;
 
@@ -10,7 +10,6 @@ use crate::store::{BufferRoom, OutsideBudget, Store};
 const LARGE: u64 = 64 << 10;
 /// Measured with TLS on both sides.
 const BYTES_EACH: u64 = 320 << 10;
-const BYTES_IN_SMALL_PIECES: u64 = 128 << 10;
 /// The memory bound leaves room beside the budget for this many, so a few downloads evict nothing.
 const UNCHARGED: usize = 16;
 
@@ -20,34 +19,23 @@ pub(in crate::upstream) struct Payer(pub Arc<Store>);
 #[derive(Default)]
 pub(super) struct Buffers {
     received: u64,
-    held: Option<(Arc<Payer>, Cover)>,
+    held: Option<(Arc<Payer>, Option<Cover>)>,
 }
 
-enum Cover {
-    Uncharged,
-    Charged { _room: BufferRoom },
-    Outside { _bytes: OutsideBudget },
-}
+type Cover = (BufferRoom, OutsideBudget);
 
 impl Buffers {
-    /// Returns whether the rest is to be read in small pieces.
-    pub fn note(&mut self, bytes: u64, payer: &Arc<Payer>) -> bool {
+    pub fn note(&mut self, bytes: u64, payer: &Arc<Payer>) {
         self.received += bytes;
         if self.received > LARGE && self.held.is_none() {
-            let cover = if Arc::strong_count(payer) > UNCHARGED { Cover::of(&payer.0) } else { Cover::Uncharged };
-            self.held = Some((payer.clone(), cover));
+            self.held = Some((payer.clone(), (Arc::strong_count(payer) > UNCHARGED).then(|| cover(&payer.0))));
         }
-        matches!(self.held, Some((_, Cover::Outside { .. })))
     }
 }
 
-impl Cover {
-    fn of(store: &Arc<Store>) -> Self {
-        let mut room = BufferRoom::new(store);
-        room.grow_towards(BYTES_EACH);
-        match room.bytes() {
-            0 => Self::Outside { _bytes: OutsideBudget::new(store, BYTES_IN_SMALL_PIECES) },
-            _ => Self::Charged { _room: room },
-        }
-    }
+fn cover(store: &Arc<Store>) -> Cover {
+    let mut room = BufferRoom::new(store);
+    room.grow_towards(BYTES_EACH);
+    let rest = OutsideBudget::new(store, BYTES_EACH - room.bytes());
+    (room, rest)
 }

@@ -156,9 +156,7 @@ impl OriginBody {
             Some(Ok(frame)) => {
                 let bytes = frame.data_ref().map_or(0, |data| data.len() as u64);
                 upstream.metrics.add(Count::OriginBytes, bytes);
-                if upstream.payer.as_ref().is_some_and(|payer| self.buffers.note(bytes, payer)) {
-                    connection.read_in_small_pieces();
-                }
+                upstream.payer.iter().for_each(|payer| self.buffers.note(bytes, payer));
                 if frame.is_trailers() || self.received.has_ended {
                     self.conclude(true);
                 }

@@ -160,13 +160,6 @@ impl Connection {
         }
     }
 
-    /// For the rest of this answer. HTTP/2 has its windows for that.
-    pub fn read_in_small_pieces(&mut self) {
-        if let Sender::Http1(connection) = &mut self.sender {
-            connection.read_in_small_pieces();
-        }
-    }
-
     pub fn received(&self) -> Received {
         match &self.sender {
             Sender::Http1(it) => {

@@ -134,6 +134,13 @@ fn act(site: &Site, proxy: &Endpoint, surroundings: &Surroundings, random: &mut 
     0
 }
 
+/// A client that gives up sees only a broken connection, which would pass.
+fn act_in_time(site: &Site, proxy: &Endpoint, surroundings: &Surroundings, random: &mut Rng) -> usize {
+    let (started, served) = (Instant::now(), act(site, proxy, surroundings, random));
+    assert!(started.elapsed() < PATIENCE, "a client was left hanging");
+    served
+}
+
 #[test]
 fn nothing_wrong_is_served_and_nothing_is_left_behind() {
     let site = Site::new();
@@ -184,7 +191,7 @@ fn nothing_wrong_is_served_and_nothing_is_left_behind() {
             rounds += 1;
             let client = |mut random| {
                 scope.spawn(move || {
-                    (0..STEPS_PER_ROUND).map(|_| act(site, proxy, surroundings, &mut random)).sum::<usize>()
+                    (0..STEPS_PER_ROUND).map(|_| act_in_time(site, proxy, surroundings, &mut random)).sum::<usize>()
                 })
             };
             let clients: Vec<_> =

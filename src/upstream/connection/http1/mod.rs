@@ -41,7 +41,6 @@ pub(super) struct Connection {
     reader: Reader,
     /// Only while a large body is being read.
     buffer: Option<BytesMut>,
-    may_buffer: bool,
     /// It goes on while nobody waits for the answer. An error is the client's.
     upload: Option<AbortOnDropHandle<Result<(), Failure>>>,
     /// TLS has ended with no `close_notify`, which anyone on the path can bring about (RFC 9112 §9.8).
@@ -51,7 +50,7 @@ pub(super) struct Connection {
 impl Connection {
     pub fn new(stream: Stream, limits: Limits) -> Self {
         let socket = Arc::new(Mutex::new(Socket { stream, write_failed: false }));
-        Self { socket, reader: Reader::new(limits), buffer: None, may_buffer: true, upload: None, is_cut_off: false }
+        Self { socket, reader: Reader::new(limits), buffer: None, upload: None, is_cut_off: false }
     }
 
     /// `interim` is told of each 1xx answer but 101.
@@ -115,10 +114,6 @@ impl Connection {
         }
     }
 
-    pub fn read_in_small_pieces(&mut self) {
-        (self.buffer, self.may_buffer) = (None, false);
-    }
-
     pub fn remaining(&self) -> Option<u64> {
         self.reader.remaining()
     }
@@ -148,7 +143,7 @@ impl Connection {
     /// Call between requests. Returns whether it can take another, and has the task woken when that may have changed.
     pub fn watch(&mut self, cx: &mut Context<'_>) -> bool {
         let is_open = self.reader.is_reusable() && self.poll_more(cx).is_pending() && !self.socket.lock().write_failed;
-        (_, self.buffer, self.may_buffer) = (self.reader.take_rest(), None, true);
+        (_, self.buffer) = (self.reader.take_rest(), None);
         is_open
     }
 
@@ -182,7 +177,7 @@ impl Connection {
         if arrived.is_empty() && *write_failed {
             return Poll::Ready(Err(closed(&io::Error::from(io::ErrorKind::ConnectionReset))));
         }
-        if arrived.len() == SMALL_READ && self.may_buffer {
+        if arrived.len() == SMALL_READ {
             self.buffer.get_or_insert_default();
         }
         let is_open = !arrived.is_empty();
