@@ -35,7 +35,8 @@ impl Copies {
     pub fn judge(&self, case: &Case<'_>) -> Result<(), Broken> {
         let &Case { ask, got, resource, rules, state, .. } = case;
         let held = self.held[usize::from(ask.takes_gzip)].filter(|held| held.version == case.life().version());
-        let Some(held) = held.filter(|_| is_followed(case) && ask.reload.is_none()) else { return Ok(()) };
+        let is_reload = ask.reload.is_some() && !rules.ignores_reloads;
+        let Some(held) = held.filter(|_| is_followed(case) && !is_reload) else { return Ok(()) };
         let control = resource.control;
         let may_be_stale = (control.lifetime() > 0 || rules.force_ttl > 0) && !control.forbids_stale_use();
         let covers_errors =
