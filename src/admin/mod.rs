@@ -35,6 +35,7 @@ use crate::acme::Acme;
 use crate::cluster::Cluster;
 use crate::config::Settings;
 use crate::proxy::{Observer, Services};
+use crate::routes::Routes;
 use crate::store::Store;
 use crate::support::clock::Clock;
 use crate::support::error::Error;
@@ -50,6 +51,7 @@ type Page = Response<UnsyncBoxBody<Bytes, Infallible>>;
 /// What the admin port needs from the server: the parts that a reload replaces, and the reload.
 pub(crate) trait Control: Send + Sync {
     fn settings(&self) -> Arc<Settings>;
+    fn routes(&self) -> Arc<Routes>;
     fn upstream(&self) -> Arc<Upstream>;
     fn acme(&self) -> Arc<Acme>;
     /// Of those that came from files, by name.

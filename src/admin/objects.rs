@@ -15,7 +15,7 @@ const PAGE: usize = 100;
 const LARGEST_PAGE: usize = 1000;
 
 pub(super) async fn purge(admin: &Admin, mut query: Parameters) -> Result<Value, Refused> {
-    let (targets, doubt) = targets::named_in(&mut query, &admin.control.settings().route_table())?;
+    let (targets, doubt) = targets::named_in(&mut query, &admin.control.routes())?;
     if targets.is_empty() {
         return Err(bad_request("give one of url, prefix, tag or all"));
     }
@@ -36,7 +36,7 @@ pub(super) async fn list(admin: &Admin, mut query: Parameters) -> Result<Value, 
         Some("disk") => Tier::Disk,
         Some(_) => return Err(bad_request("tier must be memory or disk")),
     };
-    let (targets, _) = targets::named_in(&mut query, &admin.control.settings().route_table())?;
+    let (targets, _) = targets::named_in(&mut query, &admin.control.routes())?;
     let target = targets.into_iter().next().unwrap_or(Target::All);
     let (first, limit) = (query.number("from")?.unwrap_or(0), query.number("limit")?.unwrap_or(PAGE));
     query.finish()?;
@@ -55,7 +55,7 @@ pub(super) async fn inspect(admin: &Admin, mut query: Parameters) -> Result<Valu
         .and_then(Url::parse)
         .ok_or_else(|| bad_request("give url, an http or https URL"))?;
     query.finish()?;
-    let routes = admin.control.settings().route_table();
+    let routes = admin.control.routes();
     let (is_bypassed, url) = (routes.all()[routes.find(&url).rules].bypass, routes.key_for(url));
     let (store, not_stored) = (admin.store.clone(), admin.store.why_not_stored(url.as_str()));
     let copies = off_the_runtime(move || store.inspect(url.as_str())).await?;

@@ -9,6 +9,8 @@ use crate::support::text::line_at;
 pub(super) struct Document<'a> {
     pub text: &'a str,
     pub name: &'a str,
+    /// Where its lines after the first start, as far as that is known. The rest are counted each time.
+    pub lines: &'a [usize],
 }
 
 pub(super) struct Entry<'a> {
@@ -62,7 +64,9 @@ impl<'a> Document<'a> {
     }
 
     pub fn place(self, offset: usize) -> String {
-        format!("{}, line {}", self.name, line_at(self.text.as_bytes(), offset))
+        let passed = self.lines.partition_point(|&start| start <= offset);
+        let start = self.lines[..passed].last().copied().unwrap_or(0);
+        format!("{}, line {}", self.name, passed + line_at(&self.text.as_bytes()[start..], offset - start))
     }
 }
 

@@ -19,7 +19,7 @@ pub(crate) struct Preset {
 
 impl Preset {
     pub(super) fn document(self) -> Document<'static> {
-        Document { text: self.text, name: self.name }
+        Document { text: self.text, name: self.name, lines: &[] }
     }
 
     /// Whether it is for a website, and not for downloads.

@@ -6,7 +6,7 @@ use super::file::{Document, Entry};
 use super::lists::Lists;
 use super::names::OriginUrl;
 use super::presets::Preset;
-use super::route_checks::{regular_expressions, why_hidden};
+use super::route_checks::{Earlier, regular_expressions, why_hidden};
 use super::route_values::{Multiplier, PathPattern, Reader, Target};
 use super::table::SPECS;
 use super::types::{Size, Timeout};
@@ -247,13 +247,13 @@ pub(super) fn check_all(
     is_given: impl Fn(&str) -> bool,
 ) -> Result<Checked, Error> {
     let (top, lists) = (document.parse()?, lists(document, &presets(document, setting)?)?);
-    let (mut earlier, mut checked) = (Vec::new(), Checked::default());
+    let (mut earlier, mut checked) = (Earlier::default(), Checked::default());
     for (table, start) in tables(document, &top)? {
         let (route, place) = (check(document, table, &lists, &mut checked.shown)?, document.place(start));
         let has_rules = table.keys().any(|key| is_rule(&key.get_ref().replace('-', "_")));
         checked.warnings.extend(why_hidden(&route, has_rules, &earlier).map(|why| format!("{place}: {why}")));
         checked.warnings.extend(regular_expressions(&route).map(|why| format!("{place}: {why}")));
-        earlier.push((route, place));
+        earlier.add(route, place);
     }
     for (preset, place) in presets_of_routes(document)? {
         let is_in_force = |key: &str| is_given(key) || setting.is_some_and(|it| it.name == preset.name);

@@ -4,7 +4,7 @@ use super::presets::Preset;
 use super::table::Settings;
 use super::value::Scalar;
 use crate::access::HostPattern;
-use crate::routes::{Route, hidden_by};
+use crate::routes::{Overlaps, Route};
 
 type Has = fn(&Route) -> bool;
 
@@ -17,12 +17,22 @@ const APART: [(&str, Has); 5] = [
     ("error_page", |route| route.error_pages.iter().any(|page| page.statuses.is_empty())),
 ];
 
-/// `earlier` are the routes above it, each with its place in the file.
-pub(super) fn why_hidden(route: &Route, has_rules: bool, earlier: &[(Route, String)]) -> Option<String> {
-    let hidden = |counts: Has| {
-        let others = earlier.iter().map(|(other, _)| other).enumerate().filter(move |(_, other)| counts(other));
-        hidden_by(route, others).map(|at| &earlier[at].1)
-    };
+/// The routes so far, each with its place in the file.
+#[derive(Default)]
+pub(super) struct Earlier {
+    routes: Vec<(Route, String)>,
+    overlaps: Overlaps,
+}
+
+impl Earlier {
+    pub fn add(&mut self, route: Route, place: String) {
+        self.overlaps.add(self.routes.len(), &route);
+        self.routes.push((route, place));
+    }
+}
+
+pub(super) fn why_hidden(route: &Route, has_rules: bool, Earlier { routes, overlaps }: &Earlier) -> Option<String> {
+    let hidden = |counts: Has| overlaps.hidden_by(route, |at| counts(&routes[at].0)).map(|at| &routes[at].1);
     let mut apart = APART.into_iter().filter(|(_, has)| has(route));
     if let Some((key, place)) = apart.clone().find_map(|(key, has)| Some((key, hidden(has)?))) {
         return Some(format!(

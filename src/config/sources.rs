@@ -31,8 +31,8 @@ struct Given {
 #[derive(Clone, Default)]
 pub(crate) struct Sources {
     given: HashMap<&'static str, Given>,
-    /// The text and the name of the file, if it has routes or lists. They are read once the preset is known.
-    file: (String, String),
+    /// The text, the name and the lines of the file, if it has routes or lists. They are read once the preset is known.
+    file: (String, String, Vec<usize>),
     /// What the paths in its routes are relative to.
     folder: PathBuf,
     /// That of the container or service.
@@ -45,11 +45,11 @@ impl Sources {
     }
 
     pub(super) fn add_toml(&mut self, text: &str, name: &str, folder: Option<&Path>) -> Result<(), Error> {
-        let document = Document { text, name };
+        let document = Document { text, name, lines: &[] };
         let keys: Vec<_> = SPECS.iter().map(|spec| spec.key).chain(TABLES).collect();
         for entry in document.entries(&document.parse()?, &keys, hint)? {
             if TABLES.contains(&entry.key) {
-                self.file = (text.into(), name.into());
+                self.file = (text.into(), name.into(), text.match_indices('\n').map(|(at, _)| at + 1).collect());
                 self.folder = folder.map(Path::to_owned).unwrap_or_default();
                 continue;
             }
@@ -122,7 +122,7 @@ impl Sources {
     }
 
     fn document(&self) -> Document<'_> {
-        Document { text: &self.file.0, name: &self.file.1 }
+        Document { text: &self.file.0, name: &self.file.1, lines: &self.file.2 }
     }
 
     fn check_routes(&self) -> Result<route::Checked, Error> {

@@ -75,7 +75,7 @@ use crate::upstream::Upstream;
 
 pub(crate) struct Proxy {
     services: Services,
-    routes: Arc<Routes>,
+    pub routes: Arc<Routes>,
     reader: Arc<RequestReader>,
     storing: Arc<Storing>,
     forwarder: Arc<Forwarder>,

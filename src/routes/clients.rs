@@ -9,7 +9,7 @@ use std::net::IpAddr;
 use percent_encoding::percent_decode_str;
 use smallvec::SmallVec;
 
-use super::limits::Holders;
+use super::by_host::ByHost;
 use super::{Route, Routes, fits};
 use crate::access::Network;
 use crate::semantics::target::Url;
@@ -33,8 +33,8 @@ impl Routes {
     }
 
     /// For each reading of the path, the first of `holders` that matches.
-    pub(super) fn restrictions(&self, holders: &Holders, url: &Url) -> SmallVec<[usize; 4]> {
-        let of_host = holders.of_host(self, url);
+    pub(super) fn restrictions(&self, holders: &ByHost, url: &Url) -> SmallVec<[usize; 4]> {
+        let of_host = holders.of_host(url);
         if of_host.clone().next().is_none() {
             return SmallVec::new();
         }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
+use super::by_host::ByHost;
 use super::{Route, Routes, as_origins_read};
 use crate::semantics::target::Url;
 
@@ -32,32 +33,19 @@ impl Rate {
     }
 }
 
-/// The positions of the routes that have one key. While there are none, it costs a request nothing.
-#[derive(Clone, Debug)]
-pub(super) struct Holders(Vec<usize>);
-
-impl Holders {
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    pub fn of_host(&self, routes: &Routes, url: &Url) -> impl Iterator<Item = usize> + Clone {
-        self.0.iter().copied().filter(|&at| routes.all[at].has_host(url))
-    }
-}
-
+/// The routes that have each key. While there are none, it costs a request nothing.
 #[derive(Clone, Debug)]
 pub(super) struct Having {
-    pub allow_clients: Holders,
-    pub error_page: Holders,
-    rate: Holders,
-    body_size: Holders,
-    origin_timeout: Holders,
+    pub allow_clients: ByHost,
+    pub error_page: ByHost,
+    rate: ByHost,
+    body_size: ByHost,
+    origin_timeout: ByHost,
 }
 
 impl Having {
     pub fn among(routes: &[Route]) -> Self {
-        let those = |has: fn(&Route) -> bool| Holders((0..routes.len()).filter(|&at| has(&routes[at])).collect());
+        let those = |has: fn(&Route) -> bool| ByHost::of(routes, has);
         Self {
             allow_clients: those(|route| !route.allow_clients.is_empty()),
             error_page: those(|route| !route.error_pages.is_empty()),
@@ -86,7 +74,7 @@ impl Routes {
     }
 
     pub fn origin_timeout(&self, url: &Url) -> Option<Duration> {
-        let mut routes = self.having.origin_timeout.of_host(self, url).map(|at| &self.all[at]);
+        let mut routes = self.having.origin_timeout.of_host(url).map(|at| &self.all[at]);
         routes.find(|route| route.covers(&as_origins_read(url.path())))?.limits.origin_timeout
     }
 }

@@ -1,5 +1,6 @@
 //! Routes: which origins and rules apply to a request, by its host and path. Pure.
 
+mod by_host;
 mod clients;
 mod cookies;
 mod downloads;
@@ -21,12 +22,13 @@ use http::{HeaderName, StatusCode};
 
 pub(crate) use cookies::{CookieNames, CookieRules, SetAside};
 pub(crate) use limits::Rate;
-pub(crate) use overlap::hidden_by;
+pub(crate) use overlap::Overlaps;
 pub(crate) use pages::{ErrorPage, FixedAnswer, Page};
 pub(crate) use redirect::Redirect;
 pub(crate) use rewrite::HeaderEdits;
 pub(crate) use versioned::Versioned;
 
+use self::by_host::ByHost;
 use self::limits::{Having, Limits};
 use self::rewrite::parameter_name;
 use crate::access::{HostPattern, Network};
@@ -133,6 +135,8 @@ pub(crate) struct Routes {
     all: Vec<Route>,
     /// Where each of the operator's has its forms.
     forms: Vec<Range<usize>>,
+    /// Those of the operator's that may give rules or a destination.
+    ruling: ByHost,
     having: Having,
     /// Whether any preset is for only some of a host's paths.
     has_sites_in_folders: bool,
@@ -141,14 +145,14 @@ pub(crate) struct Routes {
 impl Routes {
     pub fn new(routes: &[Route], fallback: Route) -> Self {
         let mut all: Vec<_> = routes.iter().cloned().chain([fallback]).collect();
-        let having = Having::among(&all);
+        let (ruling, having) = (ByHost::of(&all, |route| !route.only_restricts), Having::among(&all));
         let has_sites_in_folders = all.iter().any(|route| route.preset.is_some() && !route.paths.is_empty());
         let forms = (0..all.len()).map(|at| {
             let (start, forms) = (all.len(), std::mem::take(&mut all[at].with_preset));
             all.extend(forms);
             start..all.len()
         });
-        Self { forms: forms.collect(), all, having, has_sites_in_folders }
+        Self { forms: forms.collect(), all, ruling, having, has_sites_in_folders }
     }
 
     pub fn all(&self) -> &[Route] {
@@ -170,8 +174,9 @@ impl Routes {
         Routing { rules: form.unwrap_or(first), origins }
     }
 
-    fn matching(&self, url: &Url, path: &str) -> impl DoubleEndedIterator<Item = (usize, &Route)> {
-        self.all[..self.forms.len()].iter().enumerate().filter(move |(_, route)| route.matches(url, path))
+    fn matching(&self, url: &Url, path: &str) -> impl Iterator<Item = (usize, &Route)> {
+        let of_host = self.ruling.of_host(url).map(|at| (at, &self.all[at]));
+        of_host.filter(move |(_, route)| route.covers(path) && !route.has_arrived(url, path))
     }
 
     /// The name or the pattern by which a route knows the host of `url`. A pattern lacks its `*`.
@@ -238,10 +243,6 @@ impl Route {
     /// Whether it says where its requests go.
     pub fn has_destination(&self) -> bool {
         !self.origins.is_empty() || self.redirect_to.is_some() || self.respond.is_some()
-    }
-
-    fn matches(&self, url: &Url, path: &str) -> bool {
-        !self.only_restricts && self.has_host(url) && self.covers(path) && !self.has_arrived(url, path)
     }
 
     fn has_host(&self, url: &Url) -> bool {

@@ -92,7 +92,7 @@ impl Route {
 impl Routes {
     /// That of the first route that matches and has one for `status`.
     pub fn error_page(&self, url: &Url, status: StatusCode) -> Option<&Page> {
-        let routes = self.having.error_page.of_host(self, url).map(|at| &self.all[at]);
+        let routes = self.having.error_page.of_host(url).map(|at| &self.all[at]);
         routes.filter(|route| route.covers(&as_origins_read(url.path()))).find_map(|route| route.error_page(status))
     }
 }

@@ -22,6 +22,7 @@ use crate::acme::Acme;
 use crate::admin::Control;
 use crate::config::{Settings, Sources};
 use crate::proxy::{Proxy, Services};
+use crate::routes::Routes;
 use crate::support::error::{Context, Error};
 use crate::telemetry::{AccessLog, Count};
 use crate::upstream::{Connector, Upstream, read_certificates};
@@ -155,6 +156,10 @@ impl Shared {
 impl Control for Shared {
     fn settings(&self) -> Arc<Settings> {
         self.generation.load().settings.clone()
+    }
+
+    fn routes(&self) -> Arc<Routes> {
+        self.generation.load().proxy.routes.clone()
     }
 
     fn upstream(&self) -> Arc<Upstream> {

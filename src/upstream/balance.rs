@@ -44,8 +44,9 @@ impl HealthChecks {
 
     /// So that a reload sends nothing to an origin that is known to be unwell.
     pub fn carry_over(&self, previous: &Self) {
+        let failing: Vec<_> = previous.all().filter(|old| old.failures.load(Relaxed) > 0).collect();
         for check in self.all() {
-            if let Some(same) = previous.all().find(|old| old.url == check.url && old.headers == check.headers) {
+            if let Some(same) = failing.iter().find(|old| old.url == check.url && old.headers == check.headers) {
                 check.failures.store(same.failures.load(Relaxed), Relaxed);
             }
         }

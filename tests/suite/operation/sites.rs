@@ -185,3 +185,24 @@ fn check_shows_the_keys_and_names_their_mistakes() {
     let (.., warnings) = check("origin = 'http://a'\ntrusted_proxies = 'private'\nallow_clients = 'private'");
     assert!(warnings.contains("forwarded_clients"), "{warnings}");
 }
+
+#[test]
+fn among_thousands_of_sites_each_has_its_own_route_and_a_hidden_one_is_named_by_its_line() {
+    let site = |number| format!("[[route]]\nhost = 's{number}.test'\nredirect_to = 'http://to{number}.test'\n");
+    let routes: String = (0..2000).chain([1500]).map(site).collect();
+    let (_origin, proxy) = reverse(&routes);
+    for number in [0, 7, 8, 1999] {
+        assert_eq!(
+            proxy.get(&format!("http://s{number}.test/a")).field("location"),
+            format!("http://to{number}.test/a")
+        );
+    }
+    let folder = tempfile::TempDir::new().unwrap();
+    write(&folder, "t.toml", routes);
+    let output = tenure(&["check", "--config", "t.toml"]).current_dir(folder.path()).output().unwrap();
+    let warnings = String::from_utf8(output.stderr).unwrap();
+    assert!(
+        warnings.contains("line 6001: this route is unreachable, because an earlier route (t.toml, line 4501)"),
+        "{warnings}"
+    );
+}
