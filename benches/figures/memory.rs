@@ -81,9 +81,17 @@ fn idle_connections(origin: &Program) {
     let proxy = tenure(origin, BUDGET);
     proxy.endpoint.get("/1k");
     let before = proxy.memory("VmRSS");
-    let mut clients: Vec<_> = (0..COUNT).map(|_| proxy.endpoint.send("GET /1k", "")).collect();
-    assert!(clients.iter_mut().all(|client| client.read().is_hit()));
-    println!("an idle connection: {:.1} KiB", (proxy.memory("VmRSS") - before) / COUNT as f64 / 1024.0);
+    let report = |when: &str| {
+        std::thread::sleep(Duration::from_secs(2));
+        println!("an idle connection, {when}: {:.1} KiB", (proxy.memory("VmRSS") - before) / COUNT as f64 / 1024.0);
+    };
+    let mut clients: Vec<_> = (0..COUNT).map(|_| proxy.endpoint.connect()).collect();
+    assert!(clients.iter_mut().all(|client| client.send("GET /1k", "").read().is_hit()));
+    report("after a hit");
+    for client in &mut clients {
+        client.send("GET /1k", &format!("x-long: {}", "x".repeat(60_000))).read();
+    }
+    report("after a long request");
 }
 
 fn stalled_readers(origin: &Program) {

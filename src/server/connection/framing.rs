@@ -67,6 +67,10 @@ impl Framing {
         Self { place: Place::Opaque, head: Vec::new() }
     }
 
+    pub fn is_between_requests(&self) -> bool {
+        self.place == Place::Start
+    }
+
     pub fn follow(&mut self, body_framing: BodyFraming) {
         self.place = match (self.place, body_framing) {
             (Place::AfterHead, BodyFraming::Length(0)) => Place::Start,

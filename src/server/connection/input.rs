@@ -62,6 +62,11 @@ impl Input {
         Ok((!self.held.is_empty() && !std::mem::replace(&mut self.is_reported, true)).then(|| self.held.clone()))
     }
 
+    /// Whether all that has arrived is whole requests, and hyper has read them.
+    pub fn is_between_requests(&self) -> bool {
+        self.framing.is_between_requests() && self.held.is_empty() && self.passed.is_empty()
+    }
+
     pub fn poll_read(
         &mut self,
         transport: &mut (impl AsyncRead + Unpin),

@@ -2,6 +2,7 @@
 
 pub(super) mod departure;
 pub(super) mod framing;
+mod http1;
 mod http2;
 mod input;
 pub(super) mod limits;
@@ -21,13 +22,13 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use http_body_util::BodyExt;
-use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::either::Either;
 
+use self::http1::Http1;
 use self::limits::Permit;
 use self::socket::{Decrypted, Socket, Transport};
 use self::watchdog::{Activity, Phase, Watchdog};
@@ -164,17 +165,16 @@ async fn serve_http1(shared: Arc<Shared>, client: Client, transport: Transport, 
     let (session, socket) = open(shared, Client { interim: Some(Arc::default()), ..client }, transport, permit, false);
     let pipeline = Pipeline::default();
     let service = request::pipelined_stack(&session, &pipeline, start_tunnel);
-    let mut connection = session.generation.http1.serve_connection(TokioIo::new(socket), service).with_upgrades();
-    let drive = |connection: &mut _, cx: &mut Context<'_>| {
-        let polled = Future::poll(Pin::new(connection), cx);
+    let mut connection = Http1::new(&session, socket, service);
+    let drive = |connection: &mut Http1<_>, cx: &mut Context<'_>| {
+        let polled = connection.poll(&session, cx);
         if polled.is_pending() {
             pipeline.drive(&session, cx);
         }
         polled
     };
     let ending = supervise(&session, &mut connection, drive).await;
-    // There are no parts if a tunnel has taken the socket.
-    let Some(socket) = connection.into_parts().map(|parts| parts.io.into_inner()) else { return };
+    let Some(socket) = connection.into_socket() else { return };
     drop(pipeline);
     if socket.is_for_http2() {
         return switch_to_http2(&session, socket);

@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes};
 use socket2::SockRef;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncBufRead, AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
@@ -81,6 +81,14 @@ impl Socket {
     pub fn abort(self) {
         if let Either::Left(tcp) = &self.transport {
             let _ = SockRef::from(tcp).set_linger(Some(std::time::Duration::ZERO));
+        }
+    }
+
+    /// Ready once there may be something to read, or an end or an error to meet. It takes no buffer.
+    pub fn poll_input(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        match &mut self.transport {
+            Either::Left(tcp) => tcp.poll_read_ready(cx).map(drop),
+            Either::Right(tls) => Pin::new(tls).poll_fill_buf(cx).map(drop),
         }
     }
 
@@ -162,7 +170,9 @@ impl AsyncRead for Socket {
         if let Some(body_framing) = activity.take_body_framing() {
             input.framing.follow(body_framing);
         }
-        ready!(input.poll_read(transport, cx, buf))?;
+        let read = input.poll_read(transport, cx, buf);
+        activity.note_awaiting_request(read.is_pending() && input.is_between_requests());
+        ready!(read)?;
         if let Some(letter_case) = input.framing.take_letter_case() {
             activity.letter_case.leave(letter_case);
         }

@@ -1,7 +1,7 @@
 //! The timeouts of a client connection: idle, in the middle of a head, or not reading its answer.
 //!
 //! The socket and the requests note what happens in an [`Activity`]. One timer for the connection
-//! looks at it, and is never moved on account of a request.
+//! looks at it, and is moved on account of requests only when they end a lull.
 
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
@@ -16,6 +16,11 @@ use super::departure::Stage;
 use super::framing::BodyFraming;
 use crate::config::Settings;
 use crate::semantics::fields::letter_case::LetterCase;
+
+/// How long an HTTP/1 connection is idle before it gives its buffers back.
+const REST: Duration = Duration::from_millis(500);
+/// After a longer read than this it does so at once, and the next upload can have them.
+const LARGE_READ: usize = 32 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::server) enum Phase {
@@ -38,6 +43,10 @@ pub(in crate::server) struct Activity {
     is_stopping: AtomicBool,
     /// Set now and then while busy, when nothing else would notice that the client has gone.
     wants_probe: AtomicBool,
+    /// hyper has dealt with all that has arrived, and has asked for the next head.
+    awaits_request: AtomicBool,
+    /// It has been idle for a while, or its buffers have grown.
+    may_rest: AtomicBool,
     /// The client would take a clean close for the end of the body.
     ends_at_close: AtomicBool,
     /// A [`BodyFraming`] for the socket to take, or 0.
@@ -72,6 +81,7 @@ impl Activity {
     }
 
     pub fn read(&self, bytes: &[u8]) {
+        self.may_rest.store(self.may_rest.load(Relaxed) || bytes.len() > LARGE_READ, Relaxed);
         // RFC 9112 §2.2: some clients send an empty line after a body.
         if !self.multiplexed && self.open_requests.load(Relaxed) == 0 && !bytes.trim_ascii_start().is_empty() {
             self.head_begun.store(true, Relaxed);
@@ -157,6 +167,20 @@ impl Activity {
         self.is_stopping.load(Relaxed)
     }
 
+    pub fn note_awaiting_request(&self, is_awaiting: bool) {
+        self.awaits_request.store(is_awaiting, Relaxed);
+        if is_awaiting {
+            // What came after an early answer was the rest of a body.
+            self.head_begun.store(false, Relaxed);
+        }
+    }
+
+    /// Whether hyper holds nothing of any request or answer, and its buffers are worth giving back.
+    pub fn take_leave_to_rest(&self) -> bool {
+        let is_idle = || self.awaits_request.load(Relaxed) && self.phase() == Phase::Idle;
+        self.may_rest.load(Relaxed) && is_idle() && self.may_rest.swap(false, Relaxed)
+    }
+
     pub fn take_probe(&self) -> bool {
         self.wants_probe.load(Relaxed) && self.wants_probe.swap(false, Relaxed)
     }
@@ -202,7 +226,7 @@ impl Watchdog {
             stall,
             seen: (Phase::Idle, 0),
             since: Instant::now(),
-            timer: Box::pin(sleep(idle.min(head).min(stall))),
+            timer: Box::pin(sleep(idle.min(head).min(stall).min(REST))),
         }
     }
 
@@ -218,11 +242,21 @@ impl Watchdog {
         let seen = (activity.phase(), activity.progress());
         if seen != self.seen {
             (self.seen, self.since) = (seen, Instant::now());
+            if seen.0 == Phase::Idle && !activity.multiplexed && self.timer.deadline() > self.since + REST {
+                self.timer.as_mut().reset(self.since + REST);
+            }
         }
         loop {
             ready!(self.timer.as_mut().poll(cx));
+            let lasted = self.since.elapsed();
             let limit = match seen.0 {
-                Phase::Idle => self.idle,
+                Phase::Idle if activity.multiplexed => self.idle,
+                Phase::Idle if lasted < REST => self.idle.min(REST),
+                Phase::Idle => {
+                    activity.may_rest.store(true, Relaxed);
+                    cx.waker().wake_by_ref();
+                    self.idle
+                }
                 Phase::ReadingHead => self.head,
                 Phase::Stalled => self.stall,
                 Phase::Busy => {
@@ -231,7 +265,7 @@ impl Watchdog {
                     Duration::MAX
                 }
             };
-            let left = limit.saturating_sub(self.since.elapsed());
+            let left = limit.saturating_sub(lasted);
             if left.is_zero() {
                 return Poll::Ready(seen.0);
             }

@@ -15,4 +15,5 @@ mod pipelining;
 mod pool;
 mod protocol;
 mod proxy_protocol;
+mod resting;
 mod tls;
