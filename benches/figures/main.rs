@@ -17,6 +17,7 @@ mod logs;
 mod memory;
 mod parts;
 mod programs;
+mod scale;
 mod simulator;
 mod speed;
 mod window;
@@ -40,7 +41,7 @@ const SECTIONS: &[(&str, fn())] = &[
     ("capacity", capacity::measure),
     ("disk", disk::measure),
     ("parts", parts::measure),
-    ("purge", disk::measure_purges),
+    ("scale", scale::measure),
     #[cfg(target_os = "linux")]
     ("distance", distance::measure),
 ];

@@ -44,6 +44,11 @@ impl<T, P: Policy + ?Sized> Ledger<T, P> {
         Self { policy, entries: Vec::new(), vacant: Vec::new(), bytes: 0, pinned_bytes: 0 }
     }
 
+    /// Sets addresses aside for this many residents, if it can, so that they need not be moved as they grow in number.
+    pub fn expect(&mut self, residents: usize) {
+        let _ = self.entries.try_reserve_exact(residents);
+    }
+
     /// For what a policy can be told or asked beyond the comings and goings of residents.
     pub fn policy(&mut self) -> &mut P {
         &mut self.policy

@@ -28,6 +28,11 @@ const SECTOR: u64 = 512;
 /// Its sectors can be counted in 32 bits.
 pub(super) const LARGEST_BODY: u64 = 1 << 40;
 const MOST_INVALIDATIONS: usize = 1024;
+/// To move this many entries would hold the lock for most of a second. Their addresses take no memory until they are used.
+const MOST_EXPECTED: u64 = 1 << 24;
+/// An entry with its share of the tables and the policy, and what a derived key adds to that.
+const OBJECT_BYTES: usize = 200;
+const DERIVED_BYTES: usize = 70;
 const NEVER: u32 = u32::MAX;
 /// The keys are spread over this many tables, so that none takes long to grow.
 const TABLES: usize = 256;
@@ -146,8 +151,10 @@ impl Index {
         let fixed = ((SHARDS as u64 + 4) * block_size.min(4096)).min(capacity);
         let held = budget.try_take(fixed).unwrap_or_else(|| budget.nothing());
         let by_key = (0..TABLES).map(|_| HashTable::new()).collect();
+        let mut policy_state = PolicyState::new(policy, clock);
+        policy_state.ledger.expect((capacity / block_size).min(MOST_EXPECTED) as usize);
         Self {
-            policy_state: PolicyState::new(policy, clock),
+            policy_state,
             tables: Tables { by_key, derived: BTreeSet::new(), places: BTreeSet::new() },
             expected: HashMap::default(),
             gone: Vec::new(),
@@ -169,6 +176,11 @@ impl Index {
             bytes: self.budget.used(),
             capacity_bytes: self.budget.capacity(),
         }
+    }
+
+    /// The memory that it may take. That of an object which has left is kept for the next.
+    pub fn memory_bytes(&self) -> u64 {
+        (self.policy_state.ledger.slots() * OBJECT_BYTES + self.tables.derived.len() * DERIVED_BYTES) as u64
     }
 
     pub fn variants(&self, key: u64) -> impl Iterator<Item = (Handle, &Entry)> {

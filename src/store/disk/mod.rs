@@ -224,6 +224,12 @@ impl Disk {
         self.state.index.lock().usage()
     }
 
+    /// What its index and its bans take, outside the memory budget.
+    pub fn memory_bytes(&self) -> u64 {
+        let bans = self.state.bans.read().bytes_in_use() as u64;
+        bans + self.state.index.lock().memory_bytes()
+    }
+
     pub fn max_object(&self) -> u64 {
         self.state.max_object
     }

@@ -72,10 +72,11 @@ impl State {
         }
         // The journal is free meanwhile, so that a purge does not wait for this.
         self.directory.flush()?;
-        match &mut *self.journal.lock() {
+        let mut journal = self.journal.lock();
+        self.directory.watch.during_flush(|| match &mut *journal {
             Some(journal) if active.is_empty() && journal.end() == end => journal.clear(),
             Some(journal) if end.lines > FEW_LINES => journal.replace_up_to(end, &active, &self.directory),
             _ => Ok(()),
-        }
+        })
     }
 }

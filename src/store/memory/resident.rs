@@ -17,7 +17,6 @@ const MIB: u64 = 1 << 20;
 const SAMPLES: u64 = 256;
 /// These are outside the budget. If they counted, a crowd of clients would empty the store.
 const CONNECTION_BYTES: u64 = 32 << 10;
-const DISK_OBJECT_BYTES: u64 = 200;
 
 pub(in crate::store) struct ResidentLimit {
     statm: File,
@@ -37,9 +36,7 @@ impl ResidentLimit {
             return;
         }
         self.taken_since_sample.store(0, Relaxed);
-        let outside = self.connections.load(Relaxed) * CONNECTION_BYTES
-            + buffers
-            + disk.map_or(0, |disk| disk.usage().objects * DISK_OBJECT_BYTES);
+        let outside = self.connections.load(Relaxed) * CONNECTION_BYTES + buffers + disk.map_or(0, Disk::memory_bytes);
         if let Some(resident) = self.resident() {
             // What is evicted for the newcomer may give back no page.
             let overhead = (resident + bytes).saturating_sub(budget.filled() + outside);

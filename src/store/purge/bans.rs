@@ -120,6 +120,10 @@ impl Bans {
         self.in_order.len()
     }
 
+    pub fn bytes_in_use(&self) -> usize {
+        self.bytes
+    }
+
     /// The serial of the last that was added in this run.
     pub fn newest(&self) -> u64 {
         self.newest.serial

@@ -132,7 +132,10 @@ impl Directory {
 
     pub fn finish(&self, unfinished: &Path, name: Name) -> io::Result<()> {
         let path = self.object(name);
-        self.watch.during(|| with_parent(&path, || fs::rename(unfinished, &path)))
+        let renamed = self.watch.during(|| with_parent(&path, || fs::rename(unfinished, &path)));
+        // It may have taken another file's place.
+        self.unflushed.fetch_or(1 << name.shard(), SeqCst);
+        renamed
     }
 
     /// A file's record and its size.

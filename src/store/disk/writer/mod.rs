@@ -126,7 +126,10 @@ impl Writer {
         let mut record = Record { description, run: self.state.runs.current, serial: as_of, ..record };
         match self.state.apply_bans(&mut record) {
             Some(ban) if !ban.purge.soft => self.remove(name),
-            _ => self.rewrite(name, &record, size),
+            ban => {
+                self.rewrite(name, &record, size);
+                ban.inspect(|_| self.state.directory.note_rewrite());
+            }
         }
         Some(())
     }
