@@ -282,11 +282,12 @@ impl Object {
             && self.description.is_same_as(&other.description)
     }
 
-    /// Whether `other` is an error, and this is kept to stand in for one.
+    /// Whether `other` is an error, and this is kept to stand in for one or was fresh when that came.
     pub(super) fn outlasts_error(&self, other: &Self) -> bool {
+        let freshness = self.freshness();
         other.description.status.is_server_error()
             && !self.description.status.is_server_error()
-            && (self.freshness().kept_for_outages || self.freshness().stale_if_error > 0)
+            && (freshness.kept_for_outages || freshness.stale_if_error > 0 || freshness.ttl(other.freshness().born) > 0)
     }
 
     #[cfg(test)]

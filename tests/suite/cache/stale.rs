@@ -85,3 +85,13 @@ fn an_error_for_a_request_that_could_not_have_the_copy_does_not_take_its_place()
         }
     }
 }
+
+#[test]
+fn a_members_error_does_not_take_the_place_of_the_guests_fresh_copy() {
+    let (origin, proxy) = reverse("[[route]]\ndefault_ttl = '1m'");
+    fetch(&origin, &proxy, "/a", "", "good");
+    let member = proxy.send("GET /a", "cookie: session=1");
+    origin.next().reply(503, "cache-control: max-age=60", "down");
+    assert_eq!(member.answer().status, 503);
+    assert_eq!(proxy.get("/a").text(), "good");
+}
