@@ -68,6 +68,9 @@ pub(crate) enum PeerResponse {
         /// How many more seconds the peer's own copy is fresh, if it has one.
         ttl: Option<i64>,
         hit: bool,
+        /// It is a guessed page that the origin made for this very request.
+        #[serde(default)]
+        is_own: bool,
         /// It was fetched with a loopback client's rights.
         for_loopback: bool,
     },

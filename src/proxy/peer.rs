@@ -84,8 +84,13 @@ impl Proxy {
                 let (cost, for_loopback) =
                     (reply.report.cost.unwrap_or_default(), !self.is_reverse && is_loopback(address));
                 let copy = self.services.store.find(&ask.query()).filter(|copy| ask.query().finds_fresh(copy));
+                let is_own =
+                    outcome == Outcome::Miss && copy.as_ref().is_some_and(|it| it.description.made_for.is_some());
                 let ttl = copy.map(|copy| copy.freshness().ttl(self.services.clock.timestamp()));
-                Ok((PeerResponse::Answered { cost, ttl, hit: outcome == Outcome::Hit, for_loopback }, reply.response))
+                Ok((
+                    PeerResponse::Answered { cost, ttl, hit: outcome == Outcome::Hit, is_own, for_loopback },
+                    reply.response,
+                ))
             }
         }
     }

@@ -49,13 +49,13 @@ impl Forwarder {
             self.add_own_name(ask, &mut headers);
             ask.story.iter().for_each(|story| story.note_asking(&home.member.url));
             match cluster.call(&home, &peer_request, headers).await {
-                Some((PeerResponse::Answered { cost, ttl, hit, for_loopback }, answer)) => {
+                Some((PeerResponse::Answered { cost, ttl, hit, is_own, for_loopback }, answer)) => {
                     self.metrics.add(Count::PeerFetches, 1);
                     ask.story.iter().for_each(|story| story.note_outcome(Ok(answer.head.status), || "a peer".into()));
                     cluster.hits[home.level - 1].fetch_add(hit.into(), Relaxed);
                     let mut answer = self.received(answer);
                     (answer.loopback_only, answer.from_peer) =
-                        (for_loopback, Some(FromPeer { distance: cluster.distance(&home), ttl }));
+                        (for_loopback, Some(FromPeer { distance: cluster.distance(&home), ttl, is_own }));
                     answer.body.took_at_least(cost.min(GREATEST_COST));
                     self.set_fallback(cluster.clone(), home, ask, &mut answer);
                     return Some(Ok(answer));

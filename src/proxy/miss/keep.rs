@@ -41,7 +41,8 @@ impl Cache {
         if self.refreshes && !storable.freshness.stale_on_arrival {
             description.note_asked_with(ask.headers.iter().filter(|(name, _)| is_kept_for_refresh(name)));
         }
-        description.made_for = (storable.variant.is_guessed() && answer.from_peer.is_none()).then(|| ask.traits());
+        let is_own = answer.from_peer.is_none_or(|peer| peer.is_own);
+        description.made_for = (storable.variant.is_guessed() && is_own).then(|| ask.traits());
         description.level = self.cluster.as_ref().map_or(0, |cluster| cluster.home_level(ask.url.as_str()));
         if let Some(ttl) = answer.from_peer.and_then(|peer| peer.ttl) {
             description.freshness =

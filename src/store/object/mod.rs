@@ -63,7 +63,7 @@ pub(crate) struct Description {
     pub rests_on_digest: bool,
     /// The coding of its body, if it may be sent in others. It follows from the rest, and is not kept on disk.
     pub coding: Option<Coding>,
-    /// The guest whom the origin made it for, if its lifetime is a guess and it did not come from a peer.
+    /// The guest whom the origin made it for, if its lifetime is a guess. A peer's older copy names none.
     pub made_for: Option<Traits>,
     /// Hashed, and sorted.
     pub(super) tags: ThinVec<u64>,

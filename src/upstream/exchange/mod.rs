@@ -78,6 +78,8 @@ pub(crate) struct FromPeer {
     pub distance: Duration,
     /// Our copy must not outlive the peer's, as it would if a route's lifetime began anew.
     pub ttl: Option<i64>,
+    /// It is a guessed page that the origin made for this very request.
+    pub is_own: bool,
 }
 
 impl Upstream {

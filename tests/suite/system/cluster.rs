@@ -292,3 +292,21 @@ fn an_answer_with_as_many_fields_as_are_allowed_comes_through_a_peer() {
     assert_eq!(fetch(&origin, &first, &target, &fields, "wide").text(), "wide");
     assert_eq!(first.metric("peer_fetches_total"), before + 1.0);
 }
+
+#[test]
+#[ignore = "second tier: needs nats-server"]
+fn a_presets_page_costs_its_first_guest_one_fetch_and_reaches_no_other_unchecked() {
+    let origin = Origin::scripted(|exchange| {
+        let address = exchange.field("x-forwarded-for");
+        exchange.reply(200, "content-type: text/html", address);
+    });
+    let nats = Nats::new("");
+    let nodes = nats.cluster(&origin, ["--preset wordpress --trusted-proxies loopback"; 2]);
+    for (guest, node) in nodes.iter().enumerate() {
+        for page in 0..8 {
+            let answer = node.get_with(&format!("/{page}"), &format!("x-forwarded-for: 192.0.2.{guest}"));
+            assert!(answer.text().starts_with(&format!("192.0.2.{guest},")), "{}", answer.summary());
+        }
+    }
+    assert_eq!(origin.requests(), 16);
+}
