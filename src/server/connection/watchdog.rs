@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, Sleep, sleep};
 
 use super::departure::Stage;
@@ -215,6 +216,8 @@ pub(super) struct Watchdog {
     since: Instant,
     /// Never set further off than the shortest limit, so that no change of phase outruns it.
     timer: Pin<Box<Sleep>>,
+    /// The timer has been polled since it was last set, so it will wake the connection's task.
+    is_armed: bool,
 }
 
 impl Watchdog {
@@ -227,6 +230,7 @@ impl Watchdog {
             seen: (Phase::Idle, 0),
             since: Instant::now(),
             timer: Box::pin(sleep(idle.min(head).min(stall).min(REST))),
+            is_armed: false,
         }
     }
 
@@ -234,20 +238,30 @@ impl Watchdog {
     pub fn note_stop(&mut self, activity: &Activity, quiet: Duration) {
         activity.is_stopping.store(true, Relaxed);
         (self.idle, self.head) = (self.idle.min(quiet), self.head.min(quiet));
-        self.timer.as_mut().reset(Instant::now());
+        self.set_timer(Instant::now());
+    }
+
+    fn set_timer(&mut self, deadline: Instant) {
+        self.timer.as_mut().reset(deadline);
+        self.is_armed = false;
     }
 
     /// Call each time the connection has been polled. Ready with the phase that lasted too long.
     pub fn poll_expired(&mut self, activity: &Activity, cx: &mut Context<'_>) -> Poll<Phase> {
         let seen = (activity.phase(), activity.progress());
-        if seen != self.seen {
-            (self.seen, self.since) = (seen, Instant::now());
+        // There is no limit on being busy, so the clock need not be read for that.
+        if std::mem::replace(&mut self.seen, seen) != seen && seen.0 != Phase::Busy {
+            self.since = Instant::now();
             if seen.0 == Phase::Idle && !activity.multiplexed && self.timer.deadline() > self.since + REST {
-                self.timer.as_mut().reset(self.since + REST);
+                self.set_timer(self.since + REST);
             }
         }
         loop {
-            ready!(self.timer.as_mut().poll(cx));
+            if std::mem::replace(&mut self.is_armed, true) && !self.timer.is_elapsed() {
+                return Poll::Pending;
+            }
+            // Or a task that has used up its turn would be told to wait, with the timer not armed.
+            ready!(Pin::new(&mut unconstrained(self.timer.as_mut())).poll(cx));
             let lasted = self.since.elapsed();
             let limit = match seen.0 {
                 Phase::Idle if activity.multiplexed => self.idle,
@@ -269,7 +283,7 @@ impl Watchdog {
             if left.is_zero() {
                 return Poll::Ready(seen.0);
             }
-            self.timer.as_mut().reset(Instant::now() + left.min(self.idle).min(self.head).min(self.stall));
+            self.set_timer(Instant::now() + left.min(self.idle).min(self.head).min(self.stall));
         }
     }
 }
