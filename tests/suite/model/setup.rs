@@ -71,7 +71,6 @@ impl Setup {
             is_versioned: false,
             ignores_reloads: false,
             offline: one_in(random, 4),
-            ignores_reloads: preset == Preset::Wordpress,
             default_ttl,
             force_ttl,
             stale_on_error: pick(random, &[0, 0, 3600]),
