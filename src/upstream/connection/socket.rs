@@ -54,7 +54,7 @@ impl Socket {
         if self.is_check_asked.load(Relaxed) {
             self.is_check_asked.store(false, Relaxed);
             // The kernel would look at the limit only at its next retransmission, which may by now be far off.
-            if has_unacknowledged(&self.stream) {
+            if is_retransmitting(&self.stream) {
                 return Err(io::ErrorKind::TimedOut.into());
             }
             self.limit_unacknowledged(Some(ACKNOWLEDGED_WITHIN));
@@ -71,17 +71,20 @@ impl Socket {
     }
 }
 
-/// Whether something is still unacknowledged that was written before a silence, as HTTP/2's own frames may be.
+/// Whether something that was written before a silence, as HTTP/2's own frames may be, is being sent again and again.
 #[cfg(target_os = "linux")]
 #[expect(unsafe_code)]
-fn has_unacknowledged(stream: &TcpStream) -> bool {
-    let mut bytes: libc::c_int = 0;
-    // SAFETY: the descriptor is open while it is borrowed, and this request writes one int to the place given.
-    unsafe { libc::ioctl(std::os::fd::AsRawFd::as_raw_fd(stream), libc::TIOCOUTQ, &raw mut bytes) == 0 && bytes > 0 }
+fn is_retransmitting(stream: &TcpStream) -> bool {
+    // The start of `tcp_info`: two states, and the count of timeouts since the last acknowledgement.
+    let (mut info, mut length) = ([0_u8; 3], 3);
+    let socket = std::os::fd::AsRawFd::as_raw_fd(stream);
+    // SAFETY: the descriptor is open while it is borrowed, and the kernel writes at most `length` bytes to `info`.
+    unsafe { libc::getsockopt(socket, libc::IPPROTO_TCP, libc::TCP_INFO, info.as_mut_ptr().cast(), &raw mut length) };
+    info[2] > 0
 }
 
 #[cfg(not(target_os = "linux"))]
-fn has_unacknowledged(_: &TcpStream) -> bool {
+fn is_retransmitting(_: &TcpStream) -> bool {
     false
 }
 
@@ -131,13 +134,23 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_check_fails_at_once_if_earlier_bytes_are_still_unacknowledged() {
+    async fn a_check_fails_at_once_if_earlier_bytes_are_being_sent_again() {
+        const DROP_ALL: socket2::SockFilter = socket2::SockFilter::new(6, 0, 0, 0);
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let (mut socket, check) =
             Socket::new(TcpStream::connect(listener.local_addr().unwrap()).await.unwrap()).unwrap();
         check.ask();
         socket.write_all(b"alive").await.unwrap();
-        while socket.stream.try_write(&[0; 1 << 16]).is_ok() {}
+        socket.limit_unacknowledged(None);
+        let (far_end, _) = listener.accept().await.unwrap();
+        SockRef::from(&far_end).attach_filter(&[DROP_ALL]).unwrap();
+        socket.write_all(b"lost").await.unwrap();
+        let retransmission = async {
+            while !is_retransmitting(&socket.stream) {
+                tokio::task::yield_now().await;
+            }
+        };
+        tokio::time::timeout(Duration::from_secs(20), retransmission).await.unwrap();
         check.ask();
         assert_eq!(socket.write(b"a").await.unwrap_err().kind(), io::ErrorKind::TimedOut);
     }
