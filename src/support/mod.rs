@@ -16,5 +16,6 @@ pub(crate) mod testing;
 pub(crate) mod text;
 pub(crate) mod throttle;
 pub(crate) mod trust_stores;
+pub(crate) mod waiters;
 pub(crate) mod wildcard;
 pub(crate) mod yielding;

@@ -13,8 +13,8 @@ use crate::config::Settings;
 use crate::semantics::target::Url;
 use crate::support::clock::Clock;
 use crate::support::failure::{Cause, Failure};
+use crate::support::waiters::Waiters;
 use crate::telemetry::{Count, Distribution, Metrics, Story};
-use crate::window::waiters::Waiters;
 use crate::window::{Admission, Batch, Change, Ending, Grant, Limit, RECLAIM_EVERY, Sender, Ticket, UrlGroups};
 
 #[derive(Clone, Copy, PartialEq)]

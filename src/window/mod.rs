@@ -11,7 +11,6 @@ mod estimate;
 mod overload;
 mod scheduler;
 mod shares;
-pub(crate) mod waiters;
 
 #[cfg(test)]
 mod crawlers;

@@ -19,7 +19,7 @@ use crate::store::object::{Description, Object};
 use crate::store::purge::target::Target;
 use crate::support::clock::Clock;
 use crate::support::failure::Failure;
-use crate::window::waiters::Waiters;
+use crate::support::waiters::Waiters;
 
 /// A body that has not grown for this long takes no new followers, so that a retry is not trapped behind it.
 const STALL: Duration = Duration::from_secs(2);

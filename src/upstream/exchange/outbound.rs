@@ -16,9 +16,9 @@ use crate::config::Parent;
 use crate::semantics::fields::letter_case::LetterCase;
 use crate::semantics::target::Url;
 use crate::support::failure::{Cause, Failure};
+use crate::support::waiters::Waiters;
 use crate::telemetry::Story;
 use crate::upstream::connection::Reach;
-use crate::window::waiters::Waiters;
 use crate::window::{Sender, UrlGroups};
 
 /// Told of each 1xx answer other than 100 and 101.
