@@ -47,7 +47,11 @@ impl Settings {
     }
 
     pub(crate) fn is_reverse(&self) -> bool {
-        self.origin.is_some() || self.routes.iter().any(|route| !route.origins.is_empty())
+        self.stays_reverse || self.origin.is_some() || self.routes.iter().any(|route| !route.origins.is_empty())
+    }
+
+    fn has_fixed_answers(&self) -> bool {
+        self.routes.iter().any(|route| route.respond.is_some())
     }
 
     /// A forward proxy's clients could write the field themselves, inside a tunnel.
@@ -89,6 +93,7 @@ impl Settings {
             values.filter(|(spec, (new, old))| new != old && FIXED.split_whitespace().any(|key| key == spec.key));
         let keys: Vec<_> = differing.map(|(spec, _)| spec.key).collect();
         keys.iter().for_each(|key| self.copy(key, running));
+        self.stays_reverse = running.is_reverse() && self.has_fixed_answers();
         self.validate().map(|()| keys).map_err(Error::new)
     }
 

@@ -77,6 +77,14 @@ pub(super) fn regular_expressions(route: &Route) -> impl Iterator<Item = String>
     })
 }
 
+pub(super) fn respond_without_origin(settings: &Settings) -> Option<String> {
+    (settings.has_fixed_answers() && !settings.is_reverse()).then(|| {
+        "a route has respond, but there is no origin, so these settings start a forward proxy; to close a site, keep \
+         its origin beside respond"
+            .into()
+    })
+}
+
 /// Each preset for a website that has no origin to stand before.
 pub(super) fn presets_without_origin(settings: &Settings) -> Vec<String> {
     let is_for_sites = |name: &&str| Preset::parse(name).is_ok_and(Preset::is_for_sites);

@@ -156,6 +156,7 @@ impl Sources {
             .warnings
             .into_iter()
             .chain(of_presets)
+            .chain(self.settings().ok().as_ref().and_then(route_checks::respond_without_origin))
             .chain(too_much)
             .chain(of_balancer)
             .collect()

@@ -49,6 +49,8 @@ macro_rules! settings {
             pub(crate) routes: Vec<Route>,
             /// The rules for what none of those matches.
             pub(crate) other_rules: Route,
+            /// They are reloaded into a reverse proxy, and have `respond` where it may have had its last origin.
+            pub(crate) stays_reverse: bool,
         }
 
         pub(crate) const SPECS: &[Spec] = &[$($(Spec {
@@ -62,7 +64,7 @@ macro_rules! settings {
 
         impl Settings {
             pub(super) fn read(sources: &impl ValueSource) -> Result<Self, Error> {
-                Ok(Self { $($($key: sources.value(stringify!($key), $default)?,)+)+ routes: Vec::new(), other_rules: Route::default() })
+                Ok(Self { $($($key: sources.value(stringify!($key), $default)?,)+)+ routes: Vec::new(), other_rules: Route::default(), stays_reverse: false })
             }
 
             /// Takes one setting from `other`.

@@ -13,6 +13,7 @@ use crate::semantics::caching::version::Version;
 use crate::semantics::caching::{authorised, guessed};
 use crate::semantics::digest::NamedDigest;
 use crate::semantics::{Audience, Media, NotStored, Timing};
+use crate::telemetry::X_REQUEST_ID;
 use crate::upstream::Answer;
 
 /// What is named by its content cannot go out of date.
@@ -93,7 +94,7 @@ impl Storing {
             let mut headers = response.clone();
             headers.remove(SET_COOKIE);
             let mut storable = self.assess_body(ask, Head { headers: &headers, ..head }, is_verified)?;
-            storable.withhold_cookies();
+            storable.withhold(SET_COOKIE);
             return Ok(storable);
         }
         // Only a cookie that is set again shows that an answer was made with one of those.
@@ -120,6 +121,9 @@ impl Storing {
             storable
         };
         storable.narrow_audience(reach);
+        if echoes_request_id(ask, response) {
+            storable.withhold(X_REQUEST_ID);
+        }
         if ask.demands.revalidates {
             storable.variant.add_kind(&ask.headers, status, response);
         }
@@ -136,6 +140,11 @@ impl Storing {
     pub fn may_join(&self, ask: &Ask, response: &HeaderMap) -> bool {
         self.largest_in_parts.is_some() && (ask.authorising.is_none() || response.contains_key(ETAG))
     }
+}
+
+fn echoes_request_id(ask: &Ask, response: &HeaderMap) -> bool {
+    let sent = || ask.story.as_ref().and_then(|story| story.id()).or(ask.headers.get(X_REQUEST_ID).map(AsRef::as_ref));
+    response.get_all(X_REQUEST_ID).iter().any(|id| sent() == Some(id.as_bytes()))
 }
 
 /// Whether the route's `default_ttl` is meant for an answer of this kind.

@@ -143,8 +143,9 @@ impl Writes {
         let own = named.iter().flatten().filter(|other| other.authority() == url.authority());
         own.chain(&changes.urls).for_each(|url| self.invalidate_url(url, false));
         self.invalidate_own(ask, false);
+        // Softly, since the origin may have changed nothing. A 304 then brings each copy back.
         for folder in changes.folders {
-            self.invalidate(Purge { target: Target::Prefix(folder.place().into()), soft: false });
+            self.invalidate(Purge { target: Target::Prefix(folder.place().into()), soft: true });
         }
     }
 

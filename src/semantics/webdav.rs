@@ -36,6 +36,7 @@ pub fn may_change_a_folder(method: &Method, url: &Url, request: &HeaderMap) -> b
     // spares the store a search for each.
     let is_file_or_record = || url.path().rsplit('/').next().is_some_and(|name| name.contains(is_dot_or_digit));
     match method.as_str() {
+        _ if url.query().is_some() => false,
         "MOVE" | "COPY" => true,
         "DELETE" => request.contains_key("depth") || !is_file_or_record(),
         _ => false,
@@ -46,21 +47,23 @@ fn is_dot_or_digit(letter: char) -> bool {
     letter == '.' || letter.is_ascii_digit()
 }
 
-/// Only WebDAV's own statuses count. Many applications answer any method with a page, and `DELETE /` would then let
-/// anyone empty the store.
+/// Only WebDAV's own statuses count. Some applications answer any method with those too, so a whole site is never
+/// taken for a folder: anyone could empty the store.
 pub fn changes(method: &Method, url: &Url, request: &HeaderMap, status: StatusCode) -> Changes {
     let mut changes = Changes::default();
     if !matches!(method.as_str(), "MOVE" | "COPY" | "DELETE" | "MKCOL") || !matches!(status.as_u16(), 201 | 204 | 207) {
         return changes;
     }
+    // Any other DELETE is as likely to be an API's, whose parent is no listing.
+    let is_listed = method != "DELETE" || url.path().ends_with('/') || request.contains_key("depth");
     let source = (method != "COPY").then(|| url.clone());
-    for changed in source.into_iter().chain(destination(method, url, request)) {
+    for changed in source.into_iter().chain(destination(method, url, request)).filter(|it| it.query().is_none()) {
         let path = changed.path().trim_end_matches('/');
         // The folder that it is in lists it.
-        changes.urls.extend(path.rfind('/').map(|slash| changed.with_path(&path[..=slash])));
-        if may_change_a_folder(method, url, request) {
+        changes.urls.extend(path.rfind('/').filter(|_| is_listed).map(|slash| changed.with_path(&path[..=slash])));
+        if !path.is_empty() && may_change_a_folder(method, url, request) {
             changes.folders.push(changed.with_path(&format!("{path}/")));
-            changes.urls.extend((!path.is_empty() && path != changed.path()).then(|| changed.with_path(path)));
+            changes.urls.extend((path != changed.path()).then(|| changed.with_path(path)));
         }
     }
     changes.urls.dedup();

@@ -13,7 +13,7 @@ mod timekeeping;
 mod tls;
 
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
@@ -88,6 +88,8 @@ struct Shared {
     stopping: CancellationToken,
     /// The part of a stop in which no client is accepted.
     closing: CancellationToken,
+    /// When a stop began, and for how long after that it takes writes.
+    time_for_writes: OnceLock<(Instant, Duration)>,
     /// The listeners, connections and tunnels that a stop waits for.
     tasks: TaskTracker,
 }
@@ -125,6 +127,7 @@ impl Server {
         let generation = self.shared.generation.load_full();
         let time_limit = generation.settings.shutdown_timeout;
         limits.note_stop();
+        self.shared.time_for_writes.get_or_init(|| (started, stop::time_for_writes(time_limit)));
         stopping.cancel();
         if generation.settings.listen_while_stopping {
             self.shared.keep_accepting(time_limit, self.are_ports_held).await;
@@ -228,6 +231,7 @@ impl ServerBuilder {
             header_warnings: Throttle::default(),
             stopping,
             closing: running.child_token(),
+            time_for_writes: OnceLock::new(),
             tasks: TaskTracker::new(),
         });
         let admin =

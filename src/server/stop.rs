@@ -1,4 +1,4 @@
-//! How long a stopping server goes on taking connections.
+//! How long a stopping server goes on taking connections and writes.
 //!
 //! Its successor cannot start until it has gone, so a port that is closed early is closed for nothing. It is closed
 //! when the rest will soon be over.
@@ -12,6 +12,8 @@ use super::Shared;
 pub(super) const MOMENT: Duration = Duration::from_millis(500);
 /// What a TLS handshake or a PROXY header is given.
 const OPENING: Duration = Duration::from_secs(1);
+/// Few writes take longer than this.
+const LONG_WRITE: Duration = Duration::from_secs(10);
 const LOOK_EVERY: Duration = Duration::from_millis(10);
 
 impl Shared {
@@ -21,6 +23,11 @@ impl Shared {
         while is_worth_accepting(self.limits.longest_open(), started.elapsed(), time_limit, are_ports_held) {
             tokio::time::sleep(LOOK_EVERY).await;
         }
+    }
+
+    /// A write that is cut off may have been carried out, so its client cannot safely send it again.
+    pub(super) fn is_too_late_for_writes(&self) -> bool {
+        self.time_for_writes.get().is_some_and(|(started, time)| started.elapsed() >= *time)
     }
 
     /// Runs what comes before a connection's first request. `None` if it would hold up a stop.
@@ -35,6 +42,10 @@ impl Shared {
             () = stopped => None,
         }
     }
+}
+
+pub(super) fn time_for_writes(time_limit: Duration) -> Duration {
+    time_limit - (time_limit / 3).min(LONG_WRITE)
 }
 
 fn is_worth_accepting(longest_open: Duration, passed: Duration, time_limit: Duration, are_ports_held: bool) -> bool {

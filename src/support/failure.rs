@@ -39,6 +39,7 @@ labels! {
         ResponseTimeout = "response-timeout",
         ConnectionClosed = "connection-closed",
         BadResponse = "bad-response",
+        Stopping = "stopping",
     }
 }
 
@@ -60,7 +61,9 @@ impl Cause {
             NoRoute => StatusCode::NOT_FOUND,
             Misdirected => StatusCode::MISDIRECTED_REQUEST,
             Disk => StatusCode::INTERNAL_SERVER_ERROR,
-            TooManyConnections | QueueFull | QueueTimeout | Overload | Deserted => StatusCode::SERVICE_UNAVAILABLE,
+            TooManyConnections | QueueFull | QueueTimeout | Overload | Deserted | Stopping => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
             NotCached | ConnectTimeout | ResponseTimeout => StatusCode::GATEWAY_TIMEOUT,
             Dns | ConnectionRefused | Unreachable | Tls | Parent | ConnectionClosed | BadResponse => {
                 StatusCode::BAD_GATEWAY

@@ -14,6 +14,6 @@ pub(crate) use diagnostic_log::DiagnosticLog;
 pub(crate) use log_format::LogFormat;
 pub(crate) use log_line::Entry;
 pub(crate) use metrics::{Count, Distribution, Histogram, Metrics, Outcome, Phase};
-pub(crate) use story::Story;
+pub(crate) use story::{Story, X_REQUEST_ID};
 pub(crate) use trace::{Filter, Tracer, telling_fields};
 pub(crate) use traffic::{CLIENT_LEFT, STATUSES, Tally, Traffic};

@@ -16,7 +16,7 @@ use crate::semantics::target::Url;
 use crate::support::clock::Clock;
 use crate::support::failure::{Cause, Failure};
 
-const X_REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+pub(crate) const X_REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 const LONGEST_ID: usize = 200;
 const MOST_STEPS: usize = 64;
 const MOST_FAILOVERS: usize = 8;

@@ -1,4 +1,4 @@
-//! The budget for sending a request to another origin after one may have run it. Pure.
+//! The budget for sending a request to another origin after a timeout, or to one that is failing too. Pure.
 //!
 //! Origins that fail are often overloaded, and retries without a bound would multiply their load. With this one
 //! they add a fifth at most, beyond what was saved in better times.
@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 /// How many requests earn one retry.
 const PRICE: u32 = 5;
 const AT_FIRST: u32 = 10 * PRICE;
-/// Enough for all that an origin has under way when it dies.
+/// Enough for all that an origin has under way when it hangs.
 const MOST: u32 = 100 * PRICE;
 
 pub(crate) struct RetryBudget(AtomicU32);

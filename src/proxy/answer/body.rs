@@ -54,6 +54,15 @@ impl Body {
         }
     }
 
+    /// Whether it is relayed through buffers that the budget had no room for.
+    pub fn is_outside_budget(&self) -> bool {
+        match self {
+            Self::Relayed(body) => body.is_outside_budget(),
+            Self::Digested(digested) => digested.0.is_outside_budget(),
+            Self::Text(_) | Self::Stored(_) | Self::Parts(_) => false,
+        }
+    }
+
     /// The object's length and its fetch time, where they were not yet known when the head was sent.
     pub fn late_facts(&self) -> (Option<u64>, Option<Duration>) {
         match self {

@@ -127,8 +127,11 @@ impl Forwarder {
             let has_timed_out = outage == Some(Outage::Unanswered(Cause::ResponseTimeout));
             timeouts += u32::from(has_timed_out);
             let may_run_again = |next| {
-                let is_hopeless = has_timed_out && (timeouts > 1 || self.upstream.is_down(next));
-                is_safe && !is_hopeless && budget.is_some_and(RetryBudget::take_retry)
+                let is_next_down = self.upstream.is_down(next);
+                let is_hopeless = has_timed_out && (timeouts > 1 || is_next_down);
+                // One that is well takes over all that another has dropped.
+                let may_overload = has_timed_out || is_next_down;
+                is_safe && !is_hopeless && (!may_overload || budget.is_some_and(RetryBudget::take_retry))
             };
             if !(has_failed && order.peek().is_some_and(|next| is_unsent || may_run_again(next))) {
                 let mut answer = self.under_public_name(ask, site, outcome?);

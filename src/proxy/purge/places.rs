@@ -79,15 +79,11 @@ fn own_path(method: &Method, url: &Url, is_said_to_be_regex: bool) -> Result<Pat
     let path = url.path_and_query();
     let is_regex = is_said_to_be_regex || path.ends_with(".*") || (method == "BAN" && has_signs_of_regex(url));
     match path.strip_suffix(if is_regex { ".*" } else { "*" }) {
-        Some(start)
-            if !(start.contains('*') || is_regex && (start.contains(['+', '(', '$']) || has_signs_of_regex(url))) =>
-        {
-            Ok(Paths::StartingWith(
-                start.strip_suffix("/?").filter(|rest| is_regex && !rest.is_empty()).unwrap_or(start).into(),
-            ))
+        Some(start) if !is_regex => Ok(Paths::StartingWith(start.trim_end_matches('*').into())),
+        Some(start) if !(start.contains(['*', '+', '(', '$']) || has_signs_of_regex(url)) => {
+            Ok(Paths::StartingWith(start.strip_suffix("/?").filter(|rest| !rest.is_empty()).unwrap_or(start).into()))
         }
         _ if is_regex => Err("the only regular expression understood in a path is a prefix followed by .*"),
-        _ if url.path().contains('*') => Err("a * is understood only at the end"),
         _ => Ok(Paths::Exactly(path.into())),
     }
 }

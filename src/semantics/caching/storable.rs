@@ -49,9 +49,9 @@ impl Storable {
         self.audience = self.audience.narrowed(to);
     }
 
-    /// The cookies that it sets are for the client whose request was forwarded.
-    pub fn withhold_cookies(&mut self) {
-        self.withheld.push(SET_COOKIE);
+    /// This field is for the client whose request was forwarded.
+    pub fn withhold(&mut self, name: HeaderName) {
+        self.withheld.push(name);
     }
 
     pub fn withholds(&self, name: &HeaderName) -> bool {

@@ -200,6 +200,10 @@ fn admit(call: Call) -> Replying {
     if has_acme && let Some(reply) = acme::redirect(&call.session, &call.request) {
         return reply.at_once();
     }
+    let method = call.request.method();
+    if !method.is_safe() && call.session.shared.is_too_late_for_writes() && !generation.proxy.is_purge(method) {
+        return turn_away(&call, &Cause::Stopping.because("this proxy is about to stop")).at_once();
+    }
     // Clients fetch these before they know that there is a proxy to log in to.
     let ca = generation.authority.as_ref().map(|authority| &authority.pem);
     if let Some(reply) = generation.proxy.auto_config(client, &call.request, ca) {

@@ -29,7 +29,7 @@ pub(in crate::server) struct Record {
     status: u16,
     report: Report,
     pub bytes: u64,
-    /// For a tunnel that shares its connection.
+    /// For a tunnel, or an answer outside the budget, that shares its connection.
     pub permit: Option<Permit>,
 }
 
@@ -134,6 +134,17 @@ pub(in crate::server) struct Recorded {
 }
 
 impl Recorded {
+    /// For one of a connection's many streams. Buffers outside the budget make it count as a connection itself, or
+    /// nothing would bound them. False if the limits allow no more.
+    pub fn may_keep_buffers(&mut self) -> bool {
+        let needs_permit = |record: &&mut Box<Record>| record.permit.is_none() && self.body.is_outside_budget();
+        let Some(record) = self.record.as_mut().filter(needs_permit) else { return true };
+        let Session { shared, client, .. } = &*record.session;
+        let permit = shared.limits.admit(client.address);
+        record.permit = permit.inspect_err(|failure| shared.services.metrics.failure(failure.cause)).ok();
+        record.permit.is_some()
+    }
+
     pub fn new(body: Body, record: Option<Box<Record>>) -> Self {
         Self { body, record, failure: None }
     }

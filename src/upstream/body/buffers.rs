@@ -1,6 +1,7 @@
 //! Charges the budget for what a large body keeps in buffers between the origin's socket and a client that has stalled.
 //!
-//! Once the budget has no more for that, the buffers of further bodies are outside it, as connections are.
+//! Once the budget has no more for that, the buffers of further bodies are outside it, as connections are, and
+//! the limits on connections bound them.
 
 use std::sync::Arc;
 
@@ -22,20 +23,25 @@ pub(super) struct Buffers {
     held: Option<(Arc<Payer>, Option<Cover>)>,
 }
 
-type Cover = (BufferRoom, OutsideBudget);
+type Cover = (BufferRoom, Option<OutsideBudget>);
 
 impl Buffers {
     pub fn note(&mut self, bytes: u64, payer: &Arc<Payer>) {
         self.received += bytes;
         if self.received > LARGE && self.held.is_none() {
-            self.held = Some((payer.clone(), (Arc::strong_count(payer) > UNCHARGED).then(|| cover(&payer.0))));
+            let cover = (Arc::strong_count(payer) > UNCHARGED).then(|| cover(&payer.0));
+            self.held = Some((payer.clone(), cover));
         }
+    }
+
+    pub fn are_outside_budget(&self) -> bool {
+        matches!(self.held, Some((_, Some((_, Some(_))))))
     }
 }
 
 fn cover(store: &Arc<Store>) -> Cover {
     let mut room = BufferRoom::new(store);
     room.grow_towards(BYTES_EACH);
-    let rest = OutsideBudget::new(store, BYTES_EACH - room.bytes());
-    (room, rest)
+    let rest = BYTES_EACH - room.bytes();
+    (room, (rest > 0).then(|| OutsideBudget::new(store, rest)))
 }

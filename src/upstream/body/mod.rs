@@ -97,6 +97,11 @@ impl OriginBody {
         self.took
     }
 
+    /// Whether it has large buffers that the budget had no room for.
+    pub fn is_outside_budget(&self) -> bool {
+        self.buffers.are_outside_budget()
+    }
+
     /// Whether nothing shows that the end which it has reached is the one that the origin meant.
     pub fn may_be_cut(&self) -> bool {
         self.received.may_be_cut

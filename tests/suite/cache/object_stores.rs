@@ -77,11 +77,18 @@ fn webdav_writes_remove_all_that_they_change_and_no_more() {
         ("COPY /new", "destination: http://other.test/b/", 201, ""),
         ("MOVE /a/", "destination: /b/", 412, ""),
         ("DELETE /a/", "", 204, "/ /a/ /a/f.txt /a/in/g.txt"),
-        ("DELETE /a", "", 204, "/ /a/ /a/f.txt /a/in/g.txt"),
-        ("DELETE /a/f.txt", "", 204, "/a/ /a/f.txt"),
+        ("DELETE /a", "", 204, "/a/ /a/f.txt /a/in/g.txt"),
+        ("DELETE /a", "depth: infinity", 204, "/ /a/ /a/f.txt /a/in/g.txt"),
+        ("DELETE /a/f.txt", "", 204, "/a/f.txt"),
         ("MKCOL /a/new/", "", 201, "/a/"),
         // An application that answers any method with its page.
         ("DELETE /", "", 200, "/"),
+        // Or with 204.
+        ("DELETE /", "", 204, "/"),
+        ("COPY /ping", "destination: /", 204, "/"),
+        ("DELETE /?item=5", "", 204, ""),
+        ("DELETE /a/?item=5", "", 204, ""),
+        ("DELETE /session", "", 204, ""),
     ] {
         let (origin, proxy) = reverse("");
         stored.iter().for_each(|path| drop(fetch(&origin, &proxy, path, FRESH, "old")));
@@ -104,4 +111,16 @@ fn a_destination_is_under_the_origins_name_if_the_request_is_and_is_stale_if_no_
     assert_eq!(exchange.field("destination"), "http://dav.internal/b");
     exchange.hang_up();
     assert!(client.answer().status == 502 && !proxy.holds("/b"));
+}
+
+#[test]
+fn what_is_below_a_folder_that_did_not_change_after_all_comes_back_with_a_304() {
+    let (origin, proxy) = reverse("");
+    fetch(&origin, &proxy, "/b/f.txt", FILE, "old");
+    let client = proxy.send("COPY /ping", "destination: /b/");
+    origin.next().reply(204, "", "");
+    client.answer();
+    let client = proxy.send("GET /b/f.txt", "");
+    assert_eq!(origin.next().reply(304, FILE, "").field("if-none-match"), "\"1\"");
+    assert_eq!(client.answer().text(), "old");
 }

@@ -190,3 +190,21 @@ fn a_guests_failure_is_never_a_members_and_a_login_is_tried_without_its_cookie_o
     }
     assert_eq!(origin.requests(), 9 + 2);
 }
+
+#[test]
+fn a_request_id_that_the_origin_echoes_is_not_shown_to_later_visitors() {
+    for (settings, own) in [("request_id = true", ""), ("request_id = false", "x-request-id: mine")] {
+        let (origin, proxy) = reverse(settings);
+        for status in [200, 304] {
+            let (first, exchange) = (proxy.send("GET /a", own), origin.next());
+            let id = exchange.field("x-request-id");
+            exchange.reply(status, &format!("cache-control: max-age=60\netag: \"1\"\nx-request-id: {id}"), "");
+            assert!(first.answer().field("x-request-id") == id && !id.is_empty(), "{status}");
+            let later = proxy.get("/a");
+            assert!(later.is_hit() && later.field("x-request-id").is_empty(), "{status}");
+            proxy.advance(61);
+        }
+        fetch(&origin, &proxy, "/b", &format!("{FRESH}\nx-request-id: the-origins"), "");
+        assert_eq!(proxy.get("/b").field("x-request-id"), "the-origins");
+    }
+}

@@ -274,6 +274,28 @@ fn each_tunnel_counts_as_a_connection() {
     assert_eq!(tunnels.each_ref().map(|(answer, _)| answer.status().as_u16()), [200, 200, 503]);
 }
 
+#[test]
+fn each_relayed_answer_that_the_budget_has_no_room_for_counts_as_a_connection() {
+    let (origin, _proxy, connection) = site("memory = '1MiB'\nmax_client_connections = 3\norigin_connections = 50");
+    let relay = |number| {
+        let answer = connection.send(get(&format!("/{number}")), false).0;
+        let mut exchange = origin.next().begin(200, "cache-control: private\ncontent-length: 1000000");
+        let (mut body, mut left) = (connection.wait(answer).unwrap().into_body(), 70_000);
+        exchange.write(pattern(left));
+        while left > 0 {
+            let length = connection.wait(body.data())?.ok()?.len();
+            body.flow_control().release_capacity(length).unwrap();
+            left -= length;
+        }
+        Some((exchange, body))
+    };
+    // Sixteen need no room, and the connection itself is the first of three.
+    let mut held: Vec<_> = (0..20).map_while(relay).collect();
+    assert_eq!(held.len(), 16 + 2);
+    held.pop();
+    held.push(eventually("its place to be free", || relay(20)));
+}
+
 pub(super) fn acceptor(authority: &Authority) -> TlsAcceptor {
     let (certificate, key) = authority.issue("127.0.0.1");
     let (chain, key) =

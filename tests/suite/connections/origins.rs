@@ -148,7 +148,8 @@ fn retries_have_a_budget_unless_nothing_was_sent() {
     let (first, second) = (unwell(), unwell());
     let proxy = Proxy::start(&route([&first, &second], ""));
     (0..50).for_each(|page| assert_eq!(proxy.get(&format!("/{page}")).status, 503));
-    assert_eq!(first.requests() + second.requests(), 50 + 10 + 50 / 5);
+    // The first is free, since the second origin has not failed yet.
+    assert_eq!(first.requests() + second.requests(), 50 + 1 + 10 + 50 / 5);
 
     let (dead, good) = (Origin::mortal(), named("good"));
     let proxy = Proxy::start(&route([&dead, &good], ""));
@@ -156,5 +157,16 @@ fn retries_have_a_budget_unless_nothing_was_sent() {
     for page in 0..50 {
         proxy.advance(11);
         assert_eq!(proxy.get(&format!("/{page}")).text(), "good");
+    }
+}
+
+#[test]
+fn an_origin_that_is_well_answers_all_that_another_drops() {
+    let (dying, good) = (Origin::new(), named("good"));
+    let proxy = Proxy::start(&format!("origin_connections = 200\n{}", route([&dying, &good], "")));
+    let under_way: Vec<_> = (0..40).map(|page| (proxy.send(&format!("GET /{page}"), ""), dying.next())).collect();
+    for (client, exchange) in under_way {
+        exchange.hang_up();
+        assert_eq!(client.answer().text(), "good");
     }
 }

@@ -77,3 +77,22 @@ fn a_reload_takes_up_a_renewed_certificate() {
     assert_eq!(proxy.ask_admin("POST /reload").status, 200);
     assert_eq!(curl(&["--cacert", &new.ca(), &url]), "hi");
 }
+
+#[test]
+fn a_reverse_proxy_stays_one_when_respond_takes_the_place_of_its_last_origin() {
+    let other = Origin::scripted(|exchange| drop(exchange.reply(200, "", "")));
+    let (site, closed) = ("[[route]]\nhost = 'site.test'\n", "respond = { status = 503 }");
+    let (folder, proxy) = configured(&format!("{site}origin = '{}'", other.url("")));
+    let reload = |settings: &str| {
+        write(&folder, "tenure.toml", settings);
+        assert_eq!(proxy.ask_admin("POST /reload").status, 200);
+    };
+    for _ in 0..2 {
+        reload(&[site, closed].concat());
+        assert_eq!([proxy.get("/").status, proxy.get(&other.url("/")).status], [503, 404]);
+    }
+    let check = tenure(&["check", "--config", folder.path().join("tenure.toml").to_str().unwrap()]).output().unwrap();
+    assert!(String::from_utf8([check.stdout, check.stderr].concat()).unwrap().contains("start a forward proxy"));
+    reload("");
+    assert_eq!(proxy.get(&other.url("/")).status, 200);
+}

@@ -57,6 +57,24 @@ fn newcomers_are_served_for_as_long_as_a_download_holds_up_the_stop() {
 }
 
 #[test]
+fn near_the_end_of_a_stop_a_write_is_refused_before_it_reaches_the_origin() {
+    let origin = Origin::new();
+    let proxy = Process::serve(&["--origin", &origin.url(""), "--shutdown-timeout", "6s"]);
+    fetch(&origin, &proxy, "/a", FRESH, "a");
+    let _download = open_download(&origin, &proxy);
+    begin_stop(&proxy);
+    let early = proxy.send("POST /order", "");
+    origin.next().reply(201, "", "");
+    assert_eq!(early.answer().status, 201);
+    // Until then this one gets a 417, so the origin sees none of them.
+    let probe = || proxy.send("POST /order", "expect: nothing").answer();
+    eventually("the last part", || (probe().status == 503).then_some(()));
+    let late = proxy.send("POST /order", "").answer();
+    assert_eq!((late.status, late.field("retry-after").as_str(), origin.requests()), (503, "1", 3));
+    assert!(proxy.get("/a").is_hit());
+}
+
+#[test]
 fn the_ports_can_be_closed_at_the_signal() {
     let origin = Origin::new();
     let flags = ["--listen-while-stopping", "false", "--shutdown-timeout", "1h", "--origin", &origin.url("")];

@@ -228,11 +228,22 @@ fn a_purge_that_is_not_understood_is_refused_and_says_why() {
         ("/a", "x-purge-host-regex: .*", "x-purge-host-regex"),
         ("/a", "x-purge-method: glob", "X-Purge-Method"),
         ("/a", "surrogate-key: ,", "empty"),
-        ("/*/b", "", "only at the end"),
+        ("/*/b", "", "looks like a pattern"),
         ("/a", "content-length: 2", "body"),
     ] {
         let answer = proxy.send(&format!("PURGE {target}"), fields).answer();
         assert!(answer.status == 400 && answer.text().contains(why), "{fields}: {}", answer.text());
     }
     assert!(proxy.holds("/a"));
+}
+
+#[test]
+fn a_star_that_is_not_at_the_end_of_a_url_stands_for_itself() {
+    let (origin, proxy) = reverse("");
+    let stored = ["/web/2020*/x", "/web/2020*/y", "/web/2020/x"];
+    stored.iter().for_each(|path| drop(fetch(&origin, &proxy, path, FRESH, "")));
+    for (path, held) in [("/web/2020*/x", [false, true, true]), ("/web/2020*/*", [false, false, true])] {
+        assert_eq!(proxy.ask_admin(&format!("POST /purge?url=http://site.test{path}")).status, 200);
+        assert_eq!(stored.map(|path| proxy.holds(path)), held);
+    }
 }

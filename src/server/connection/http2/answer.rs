@@ -61,6 +61,10 @@ impl Answering {
                 }
                 None => (Bytes::new(), true),
             };
+            if !is_last && !body.may_keep_buffers() {
+                stream.send_reset(Reason::ENHANCE_YOUR_CALM);
+                return None;
+            }
             if !data.is_empty() {
                 poll_fn(|cx| poll_turn(&mut stream, &mut for_client, cx)).await?;
             }
