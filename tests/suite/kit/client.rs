@@ -38,7 +38,7 @@ impl Client {
         client.try_finish(head)
     }
 
-    fn try_send(&mut self, request: &str, fields: &str) -> io::Result<()> {
+    pub fn try_send(&mut self, request: &str, fields: &str) -> io::Result<()> {
         let host = if fields.lines().any(|line| line.starts_with("host:")) { "" } else { "host: site.test" };
         self.asked_for_head = request.starts_with("HEAD");
         self.try_write(head(&format!("{request} HTTP/1.1"), &format!("{host}\n{fields}")))

@@ -50,7 +50,8 @@ impl Connections {
 
     pub fn send(&mut self, line: &str, fields: &str, body: &str) -> Client {
         let mut client = self.idle.pop().unwrap_or_else(|| Client::connect(self.address));
-        let _ = client.send(line, fields).try_write(body);
+        // An earlier answer in a pipeline may have broken off already. Reading this one then shows that.
+        let _ = client.try_send(line, fields).and_then(|()| client.try_write(body));
         client
     }
 
