@@ -127,7 +127,10 @@ impl Server {
         let generation = self.shared.generation.load_full();
         let time_limit = generation.settings.shutdown_timeout;
         limits.note_stop();
-        self.shared.time_for_writes.get_or_init(|| (started, stop::time_for_writes(time_limit)));
+        // Held ports stop accepting early enough, and their late writes wait for the next process.
+        if !self.are_ports_held {
+            self.shared.time_for_writes.get_or_init(|| (started, stop::time_for_writes(time_limit)));
+        }
         stopping.cancel();
         if generation.settings.listen_while_stopping {
             self.shared.keep_accepting(time_limit, self.are_ports_held).await;
