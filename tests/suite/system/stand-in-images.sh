@@ -61,6 +61,8 @@ source.local.directory = "/crates"
 profile.dist = { inherits = "release", opt-level = 0, lto = "off", codegen-units = 16 }
 build.build-dir = "/build"
 END
+  sed -n '/^\[profile.dist.package/,/^$/p' Cargo.toml | grep -Eo '^[a-z0-9-]+' |
+    xargs -I{} echo 'profile.dist.package.{} = { opt-level = 0, codegen-units = 16 }' >>"$work/root/.cargo/config.toml"
   import "$build" --change 'ENV PATH=/usr/local/bin:/usr/bin:/bin' --change 'VOLUME /build'
 fi
 docker tag "tenure-stand-in/$build" tenure-stand-in/build

@@ -14,6 +14,9 @@ use crate::system::command;
 pub const LASTING: &str = "cache-control: max-age=600";
 pub const MEMBERS: &str = "cluster_members{state=\"up\"}";
 
+/// NATS takes up to 9 s to begin an election, and as long again after each split vote.
+pub const ELECTIONS: Duration = Duration::from_secs(90);
+
 pub struct Nats {
     server: Child,
     pub address: String,
@@ -107,5 +110,5 @@ pub fn counting_origin() -> Origin {
 /// A purge waits only a second for the log.
 pub fn purge_until_logged(node: &Endpoint, path: &str) {
     let is_logged = || node.ask_admin(&format!("POST /purge?url={path}")).text().contains("\"local_only\": false");
-    eventually("the purge to be logged", || is_logged().then_some(()));
+    within(ELECTIONS, "the purge to be logged", || is_logged().then_some(()));
 }

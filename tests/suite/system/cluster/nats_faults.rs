@@ -20,7 +20,7 @@ fn three_servers() -> ([Nats; 3], [String; 3]) {
     let options =
         [0, 1, 2].map(|at| format!("-n n{at} --cluster_name c --cluster {} --routes {}", routes[at], routes.join(",")));
     let servers = options.each_ref().map(|options| Nats::new(options));
-    eventually("all three to take a stream", || {
+    within(ELECTIONS, "all three to take a stream", || {
         servers[0].ask("$JS.API.STREAM.CREATE.probe", r#"{"name":"probe","num_replicas":3}"#)
     });
     (servers, options)
@@ -29,7 +29,7 @@ fn three_servers() -> ([Nats; 3], [String; 3]) {
 /// Waits until both streams are whole on three servers, and names the one that leads the log.
 fn await_replicas(nats: &Nats) -> usize {
     let leaders = ["KV_tenure-members", "tenure-purges"].map(|name| {
-        eventually("three replicas", || {
+        within(ELECTIONS, "three replicas", || {
             let cluster = nats.ask(&format!("$JS.API.STREAM.INFO.{name}"), "")?["cluster"].take();
             let current = cluster["replicas"].as_array()?.iter().filter(|replica| replica["current"] == true);
             cluster["leader"].as_str().filter(|_| current.count() == 2)?[1..].parse().ok()
@@ -60,7 +60,7 @@ fn purges_outlive_the_leader(has_old_streams: bool) {
 
     servers[leader].stop();
     purge_until_logged(&one, "/purged");
-    eventually("the purge to arrive", || (other.holds("/kept") && !other.holds("/purged")).then_some(()));
+    within(ELECTIONS, "the purge to arrive", || (other.holds("/kept") && !other.holds("/purged")).then_some(()));
     servers[leader].restart_with(true, &options[leader]);
     await_replicas(&servers[leader]);
     let first = r#"{"seq":1}"#;
