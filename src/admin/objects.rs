@@ -24,10 +24,7 @@ pub(super) async fn purge(admin: &Admin, mut query: Parameters) -> Result<Value,
     let purged = purge_everywhere(&admin.store, admin.cluster.as_deref(), targets, soft)
         .await
         .map_err(|why| Refused(StatusCode::INTERNAL_SERVER_ERROR, why))?;
-    match doubt.filter(|_| purged.memory + purged.disk == 0) {
-        Some(doubt) => Err(bad_request(format!("nothing was purged: no such URL is stored, and {doubt}"))),
-        None => Ok(json!(purged)),
-    }
+    purged.refusal(doubt).map_or(Ok(json!(purged)), |why| Err(bad_request(why)))
 }
 
 pub(super) async fn list(admin: &Admin, mut query: Parameters) -> Result<Value, Refused> {

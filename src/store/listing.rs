@@ -76,7 +76,7 @@ impl Store {
         match (tier, &self.disk) {
             (Tier::Memory, _) => {
                 let batch: Vec<_> = self.memory.lock().starting_at(first).take(MOST_EXAMINED + 1).collect();
-                paginate(batch, limit, |object| Some(Listing::of(&object)).filter(wanted))
+                paginate(batch, limit, |object| Some(Listing::of(&object?)).filter(wanted))
             }
             (Tier::Disk, Some(disk)) => paginate(disk.candidates_from(first, MOST_EXAMINED + 1), limit, |name| {
                 disk.describe(name).filter(wanted)

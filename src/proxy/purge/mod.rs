@@ -76,9 +76,6 @@ impl Purges {
             let outcome = purge_everywhere(&self.services.store, self.services.cluster.as_deref(), targets, soft).await;
             purged.include(&outcome.map_err(|why| Cause::Disk.because(why))?);
         }
-        match order.doubt.filter(|_| purged.memory + purged.disk == 0) {
-            Some(doubt) => Err(refuse(&format!("no such URL is stored, and {doubt}"))),
-            None => Ok(purged),
-        }
+        purged.refusal(order.doubt).map_or(Ok(purged), |why| Err(Cause::BadRequest.because(why)))
     }
 }

@@ -56,7 +56,8 @@ impl Disk {
             state.bans.write().add(ban.clone());
             state.queue.push(Job::Banned(serial));
         }
-        let recording = ban.filter(|_| is_durable).map(|ban| {
+        // The scan may be long in reaching the file.
+        let recording = ban.filter(|_| is_durable || is_scanning).map(|ban| {
             let (reply, recorded) = oneshot::channel();
             let _ = self.handle.recorder.try_send((ban.clone(), reply));
             (ban, recorded)

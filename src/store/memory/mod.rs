@@ -275,10 +275,10 @@ impl Residents<'_> {
             .inspect(|resident| self.accounting.heads.release(resident.head_bytes()))
     }
 
-    /// The residents from slot number `first` on that have not been purged, each with its own.
-    pub fn starting_at(&self, first: usize) -> impl Iterator<Item = (usize, Arc<Object>)> {
+    /// The residents from slot number `first` on, each with its own. `None` stands for one that has been purged.
+    pub fn starting_at(&self, first: usize) -> impl Iterator<Item = (usize, Option<Arc<Object>>)> {
         let residents = self.accounting.policy_state.ledger.starting_at(first);
-        residents.filter_map(|(handle, object)| Some((handle.index(), self.memory.unless_banned(object)?)))
+        residents.map(|(handle, object)| (handle.index(), self.memory.unless_banned(object)))
     }
 
     /// The residents that have saved the most, most first.

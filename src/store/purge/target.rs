@@ -37,6 +37,15 @@ pub(crate) struct Purged {
 }
 
 impl Purged {
+    /// The refusal for a purge that may have meant something else, if nothing shows that it was understood.
+    pub fn refusal(&self, doubt: Option<impl std::fmt::Display>) -> Option<String> {
+        let doubt = doubt.filter(|_| self.memory + self.disk == 0)?;
+        Some(match self.sweeping {
+            true => format!("it was taken as it stands, but no such URL has been found yet, and {doubt}"),
+            false => format!("nothing was purged: no such URL is stored, and {doubt}"),
+        })
+    }
+
     pub fn include(&mut self, other: &Self) {
         self.memory += other.memory;
         self.disk += other.disk;

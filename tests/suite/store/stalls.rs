@@ -127,15 +127,29 @@ fn a_large_miss_is_stored_during_a_scan_and_a_sweep_and_an_earlier_runs_purge_sp
 }
 
 #[test]
-fn a_write_during_the_scan_invalidates_a_file_that_has_not_been_reached_also_past_a_stop() {
+fn a_write_during_the_scan_invalidates_a_file_that_has_not_been_reached_also_past_a_crash() {
     let (origin, disk) = (site(), StallingDisk::new());
     drop(stocked(&origin, &disk, 1100));
     disk.slow_down();
     let mut proxy = serve(&origin, &disk);
     ["/0", "/1", "/2"].into_iter().for_each(|target| write_to(&proxy, target));
     assert!(held(&proxy) == [false, false, false, true] && proxy.stats()["disk_scanning"] == true);
-    proxy.signal(Signal::TERM);
+    let journal = || std::fs::read_to_string(disk.folder.path().join("tenure.purges")).unwrap();
+    eventually("the journal's lines", || journal().contains("site.test/2").then_some(()));
+    proxy.signal(Signal::KILL);
     proxy.await_exit();
     disk.recover();
     assert_eq!(held(&serve(&origin, &disk)), [false, false, false, true]);
+}
+
+#[test]
+fn a_scan_that_runs_out_of_descriptors_waits_and_deletes_nothing() {
+    let (origin, disk) = (site(), StallingDisk::new());
+    drop(stocked(&origin, &disk, 100));
+    disk.run_short();
+    let proxy = serve(&origin, &disk);
+    proxy.await_message("does not answer");
+    disk.recover();
+    proxy.await_metric(ON_DISK, 100);
+    assert_eq!(object_files(&disk.folder).len(), 100);
 }

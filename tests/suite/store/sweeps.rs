@@ -116,3 +116,17 @@ fn the_journal_is_shortened_around_a_purge_that_still_stands() {
     let proxy = on_disk(&origin, &folder, "");
     assert_eq!(["/0", "/1"].map(|target| proxy.holds(target)), [true, false]);
 }
+
+#[test]
+fn the_journal_keeps_its_lines_only_until_a_file_that_would_not_go_has_gone() {
+    let (origin, folder) = (site(), TempDir::new().unwrap());
+    let proxy = on_disk(&origin, &folder, "");
+    stock(&proxy, 1);
+    let file = object_files(&folder).remove(0);
+    fs::remove_file(&file).and_then(|()| fs::create_dir(&file)).unwrap();
+    proxy.ask_admin("POST /purge?url=/0");
+    eventually("the failure", || (proxy.metric("disk_errors_total") > 0.0).then_some(()));
+    fs::remove_dir(&file).unwrap();
+    proxy.ask_admin("POST /purge?tag=none");
+    eventually("an empty journal", || fs::read(folder.path().join("tenure.purges")).unwrap().is_empty().then_some(()));
+}

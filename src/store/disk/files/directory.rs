@@ -6,8 +6,10 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use rustix::io::Errno;
 
 use super::format::{Record, VERSION};
 use super::record::read_record;
@@ -18,6 +20,8 @@ pub(in crate::store::disk) const SHARDS: usize = 64;
 /// The most variants of one URL on disk.
 pub(in crate::store::disk) const PLACES: u8 = 16;
 const MARKER: &str = "Tenure cache format ";
+
+const SHORTAGE_PAUSE: Duration = Duration::from_millis(20);
 
 /// An object's file: the hash of its key, and its place among that key's variants.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -201,6 +205,21 @@ impl Directory {
         let is_ours = |name: String| Name::parse(&format!("{}-0", name.strip_suffix(".part")?));
         let entries = if_found(fs::read_dir(self.objects()))?.into_iter().flatten().collect::<io::Result<Vec<_>>>()?;
         Ok(entries.iter().filter(|entry| file_name(entry).and_then(is_ours).is_some()).map(DirEntry::path).collect())
+    }
+
+    /// Tries until there are descriptors and memory for it, since their lack says nothing of a file. A long wait counts
+    /// as a stall.
+    pub fn outlasting_shortage<T>(&self, mut attempt: impl FnMut(&Self) -> io::Result<T>) -> io::Result<T> {
+        let is_short =
+            |error: &_| matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM));
+        self.watch.during(|| {
+            loop {
+                match attempt(self) {
+                    Err(error) if is_short(&error) => std::thread::sleep(SHORTAGE_PAUSE),
+                    outcome => return outcome,
+                }
+            }
+        })
     }
 
     /// The next file of a folder. `names` is `None` at first.

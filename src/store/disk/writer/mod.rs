@@ -29,11 +29,14 @@ use crate::telemetry::Count;
 
 const TURN: Duration = Duration::from_millis(1);
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);
+const MOST_UNREMOVED: usize = 1 << 16;
 
 pub(super) struct Writer {
     state: Arc<State>,
     scan: Scan,
     sweeps: Sweeps,
+    /// The files that would not go. `None` if they are too many to remember, or a folder could not be listed.
+    unremoved: Option<Vec<Name>>,
     lock: File,
 }
 
@@ -48,7 +51,7 @@ impl Drop for Writer {
 
 impl Writer {
     pub fn new(state: Arc<State>, lock: File) -> Self {
-        Self { state, scan: Scan::default(), sweeps: Sweeps::default(), lock }
+        Self { state, scan: Scan::default(), sweeps: Sweeps::default(), unremoved: Some(Vec::new()), lock }
     }
 
     /// `unfinished` are the files that a crash has left.
@@ -80,6 +83,7 @@ impl Writer {
     fn take_own_turn(&mut self) -> Instant {
         let until = Instant::now() + TURN;
         while self.remove_next_gone() && Instant::now() < until {}
+        self.retry_removals(until);
         self.advance_scan(until);
         self.advance_sweeps(until);
         let (now, next_sweep) = (Instant::now(), self.plan_sweeps());
@@ -229,7 +233,7 @@ impl Writer {
 
     /// A file's record and size. A file that cannot be read is removed.
     fn read(&mut self, name: Name) -> Option<(Record, u64)> {
-        match self.state.directory.read(name, Wait::Blocking) {
+        match self.state.directory.outlasting_shortage(|directory| directory.read(name, Wait::Blocking)) {
             Ok((record, size, _)) => return Some((record, size)),
             Err(error) if error.kind() == io::ErrorKind::NotFound => self.state.index.lock().remove(name),
             Err(error) => {
@@ -260,9 +264,22 @@ impl Writer {
     fn remove(&mut self, name: Name) {
         if self.check("remove a file", self.state.directory.remove(name)).is_none() {
             self.state.in_doubt.store(true, SeqCst);
+            self.unremoved = self.unremoved.take().filter(|names| names.len() < MOST_UNREMOVED);
+            self.unremoved.iter_mut().for_each(|names| names.push(name));
         }
         self.state.index.lock().remove(name);
         self.state.changes[name.shard()].fetch_add(1, SeqCst);
+    }
+
+    /// The journal keeps all its lines until these have gone. One that is in the index again has been replaced.
+    fn retry_removals(&mut self, until: Instant) {
+        let State { index, directory, in_doubt, .. } = &*self.state;
+        let has_gone = |name: &mut Name| index.lock().find(*name).is_some() || directory.remove(*name).is_ok();
+        while let Some(names) = self.unremoved.as_mut().filter(|_| Instant::now() < until)
+            && names.pop_if(has_gone).is_some()
+        {
+            in_doubt.store(!names.is_empty(), SeqCst);
+        }
     }
 
     fn check<T>(&self, doing: &str, result: io::Result<T>) -> Option<T> {

@@ -22,11 +22,13 @@ impl Writer {
     pub(super) fn advance_scan(&mut self, until: Instant) {
         let state = self.state.clone();
         while state.is_scanning() {
-            match state.directory.next_name(state.scanned.load(SeqCst), &mut self.scan.names) {
+            let (shard, names) = (state.scanned.load(SeqCst), &mut self.scan.names);
+            match state.directory.outlasting_shortage(|directory| directory.next_name(shard, names)) {
                 Ok(Some(name)) => self.index_file(name),
                 ended => {
                     if self.check("list a folder", ended).is_none() {
                         state.in_doubt.store(true, SeqCst);
+                        self.unremoved = None;
                     }
                     self.end_folder();
                 }

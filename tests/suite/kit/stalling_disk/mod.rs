@@ -49,8 +49,13 @@ impl StallingDisk {
         write(&self.controls, "slow", "");
     }
 
+    /// No descriptor is left for opening an object's file.
+    pub fn run_short(&self) {
+        write(&self.controls, "short", "");
+    }
+
     pub fn recover(&self) {
-        ["objects", "journal", "slow"]
+        ["objects", "journal", "slow", "short"]
             .into_iter()
             .for_each(|fault| _ = std::fs::remove_file(self.controls.path().join(fault)));
     }
