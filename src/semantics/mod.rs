@@ -11,6 +11,7 @@ pub(crate) mod hop_by_hop;
 pub(crate) mod hostile_input;
 pub(crate) mod location;
 pub(crate) mod registry;
+pub(crate) mod secrets;
 pub(crate) mod signed_url;
 pub(crate) mod spellings;
 pub(crate) mod target;

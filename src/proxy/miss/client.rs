@@ -102,6 +102,8 @@ pub(super) fn after_waiting<'a>(
         // Nor does a range that could not be stored say that the whole cannot.
         FetchOutcome::Unshared if leader.has_range && !ask.wants_a_part() => Next::LookAgain(None),
         FetchOutcome::Unshared => Next::GoAlone,
+        // The limit may be the other client's alone.
+        FetchOutcome::Outage(Outage::Throttled) => Next::GoAlone,
         &FetchOutcome::Outage(outage) => Next::RideOut(outage),
         // That may have been the fault of the one request.
         FetchOutcome::Failed(failure)

@@ -478,13 +478,14 @@ impl Cache {
 
     async fn stand_in(self: &Arc<Self>, ask: &Ask, stale: Stale, outage: Outage, why: Forward) -> Option<Served> {
         let reason = stale.as_ref().and_then(|copy| client::stand_in(&self.storing, ask, copy, outage));
-        let Some((copy, reason)) = stale.zip(reason.filter(|&reason| reason != Reason::Offline)) else {
-            return self.offline(ask, None).await;
+        let mut served = match stale.zip(reason.filter(|&reason| reason != Reason::Offline)) {
+            Some((copy, reason)) => {
+                self.stale(ask, &copy, reason)?.forwarded(outage.status().map_or(why, |_| Forward::Stale))
+            }
+            None => self.offline(ask, None).await?,
         };
-        let mut served = self.stale(ask, &copy, reason)?;
-        let Some(status) = outage.status() else { return Some(served.forwarded(why)) };
-        served.report.origin_status = Some(status);
-        Some(served.forwarded(Forward::Stale))
+        served.report.origin_status = outage.status();
+        Some(served)
     }
 
     fn stale(&self, ask: &Ask, copy: &Object, reason: Reason) -> Option<Served> {

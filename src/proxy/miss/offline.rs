@@ -4,11 +4,12 @@
 //! A file behind a signature counts as that only on evidence: some URL gave an anonymous client a signature, which the
 //! file's origin then accepted for these very bytes. It stands in only for clients who come by way of that URL.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use aws_lc_rs::digest::{SHA256, digest};
 use http::header::{CONTENT_DISPOSITION, ETAG, LOCATION};
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, Method, StatusCode};
 
 use super::{Cache, client};
 use crate::proxy::answer::{Reason, Served};
@@ -26,6 +27,8 @@ use crate::telemetry::Outcome;
 const TIME_TO_FOLLOW: u64 = 30;
 /// How long it is remembered where a signature came from.
 const REFERRAL_HOLDS: Duration = Duration::from_secs(600);
+
+const CLOSED: &[u8] = b" is closed to guests";
 
 /// The hash of a URL that redirects anonymous clients.
 type Referrer = [u8; 32];
@@ -55,17 +58,18 @@ impl Cache {
         }
         let copy = self.store.peek(&ask.query()).await.filter(|copy| copy.freshness().kept_for_outages)?;
         client::stand_in(&self.storing, ask, &copy, Outage::Silent)?;
-        let (headers, freshness) = (copy.description.headers(), copy.freshness());
+        let (headers, freshness, status) = (copy.description.headers(), copy.freshness(), copy.description.status);
+        (status.is_client_error() || self.closure(ask).await.is_none()).then_some(())?;
         if let Some(patience) = patience {
             (!ask.query().finds_fresh(&copy)).then_some(())?;
             // What the origin gave no sign of wanting reused may be slow by nature, as a long poll is.
             let has_lifetime = freshness.lifetime > 0 || freshness.lifetime_waived;
-            let is_file = freshness.has_validator || has_lifetime || copy.description.status != StatusCode::OK;
+            let is_file = freshness.has_validator || has_lifetime || status != StatusCode::OK;
+            // So may the first fetch of what was missing, from a mirror that has yet to get it.
+            let is_file = is_file && !status.is_client_error();
             (is_file || self.answers_nothing(ask, patience).await).then_some(())?;
         }
-        if signed_url::seconds_left(copy.description.status, &headers, self.clock.date())
-            .is_some_and(|left| left < TIME_TO_FOLLOW)
-        {
+        if signed_url::seconds_left(status, &headers, self.clock.date()).is_some_and(|left| left < TIME_TO_FOLLOW) {
             // The signature is of no more use, so the file itself is the answer.
             let target = location::resolve(&ask.url, &headers, LOCATION)?;
             self.forwarder.upstream.check_name(&target).ok()?;
@@ -86,6 +90,42 @@ impl Cache {
     async fn serve_offline(&self, ask: &Ask, copy: &Object) -> Option<Served> {
         let served = self.stale(ask, copy, Reason::Offline)?.forwarded(Forward::Stale);
         self.supplier.supply(ask, served, false).await.ok().inspect(|_| self.store.count_hit(copy, self.clock.uptime()))
+    }
+
+    /// Call with the origin's answer to each request. A refusal removes only the variant that was asked for, so a note
+    /// keeps the others from standing in, and the rest of an image's repository, until a guest is served again.
+    pub(super) async fn note_access(&self, ask: &Ask, status: StatusCode, was_held: bool) {
+        let is_refusal = match status.as_u16() {
+            _ if ask.demands.is_personal() || ask.authorising.is_some() => return,
+            ..=399 => false,
+            401 => true,
+            // Some hosts refuse every HEAD.
+            403 | 451 if ask.method == Method::GET => true,
+            _ => return,
+        };
+        if is_refusal && was_held {
+            self.note_closure(ask).await;
+        } else if !is_refusal && let Some(note) = self.closure(ask).await {
+            self.store.discard(&note);
+        }
+    }
+
+    pub(super) async fn note_closure(&self, ask: &Ask) {
+        let (key, fact) = self.closing(ask);
+        self.store.note(key, &fact).await;
+    }
+
+    async fn closure(&self, ask: &Ask) -> Option<Arc<Object>> {
+        let (key, fact) = self.closing(ask);
+        self.store.recorded(key, &fact, &ask.query()).await
+    }
+
+    /// The key and the fact of the note that guests have been refused.
+    fn closing<'a>(&self, ask: &'a Ask) -> (&'a str, Vec<u8>) {
+        match self.name_in_registry(ask) {
+            Some(name) => (name.root, [&self.fact(ask, name, name.repository), CLOSED].concat()),
+            None => (ask.key(), CLOSED.into()),
+        }
     }
 
     /// What to note of a signed file that an anonymous client has been given. Its body has yet to be verified, and may

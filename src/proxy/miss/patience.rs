@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use http::HeaderMap;
 use http::header::{AUTHORIZATION, COOKIE};
+use http::{HeaderMap, StatusCode};
 
 use super::Cache;
 use crate::proxy::answer::{Reason, Served};
@@ -54,6 +54,7 @@ impl Cache {
             return served;
         }
         let (cache, asked, note_silence) = (self.clone(), ask.clone(), self.witness(ask));
+        let was_held = self.store.holds(ask.key());
         let mut asking = async move { cache.answer_download(&asked).await }.boxed();
         let giving_up = async {
             self.lose_patience(ask, silence, patience).await;
@@ -71,7 +72,9 @@ impl Cache {
             Some(served) = giving_up => (served, true),
         };
         let (now, report, doubt) = (self.clock.uptime(), &served.report, &self.outages.uplink_in_doubt_until);
-        if has_given_up || (report.reason == Some(Reason::Offline) && now >= started + SLOW_FAILURE) {
+        let has_failed =
+            report.reason == Some(Reason::Offline) && report.origin_status != Some(StatusCode::TOO_MANY_REQUESTS);
+        if has_given_up || (has_failed && now >= started + SLOW_FAILURE) {
             note_silence(Some(UrlGroups::of(ask.url.as_str())));
             doubt.store((now + DOUBT_HOLDS).as_secs(), Relaxed);
         } else if report.forward.is_some() && report.outcome != Outcome::Stale && served.outage().is_none() {
@@ -79,6 +82,7 @@ impl Cache {
             if self.is_paused(ask, ask.url.site(), now) {
                 self.outages.pauses.insert(pause_of(ask, ask.url.site()), (), Duration::ZERO);
             }
+            self.note_access(ask, served.response.status(), was_held).await;
         }
         if has_given_up {
             tokio::spawn(asking.map(drop));

@@ -14,6 +14,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
+use http::header::{ACCEPT, ACCEPT_ENCODING, ACCEPT_LANGUAGE, USER_AGENT};
 use http::{HeaderName, HeaderValue, Request};
 use parking_lot::Mutex;
 
@@ -22,6 +23,7 @@ use super::answer::{Reason, Report};
 use super::request::{Ask, Purpose};
 use super::{Client, Proxy};
 use crate::config::Settings;
+use crate::semantics::secrets;
 use crate::semantics::target::Url;
 use crate::store::{BufferCharge, Store};
 use crate::support::expiring::Expiring;
@@ -113,10 +115,13 @@ impl Proxy {
         report.ttl.map_or(is_spared, |ttl| ttl <= 0).then_some(())?;
         self.services.metrics.add(Count::ChecksSpared, is_spared.into());
 
+        secrets::in_url(ask.url.as_str().as_bytes()).next().is_none().then_some(())?;
+        // Any other field may be what lets its sender in.
+        let is_harmless =
+            |&(name, _): &(&HeaderName, _)| matches!(*name, ACCEPT | ACCEPT_ENCODING | ACCEPT_LANGUAGE | USER_AGENT);
         // A copy, or it would keep the connection's whole buffer.
         let copy = |(name, value): (&HeaderName, &HeaderValue)| Some((name.clone(), value.as_bytes().try_into().ok()?));
-        let fields: Vec<(_, HeaderValue)> =
-            ask.derive(Purpose::Prefetch, None, &self.routes)?.headers.iter().filter_map(copy).collect();
+        let fields: Vec<(_, HeaderValue)> = ask.headers.iter().filter(is_harmless).filter_map(copy).collect();
         let in_fields = fields.iter().map(|field| size_of_val(field) + field.0.as_str().len() + field.1.len());
         let bytes = size_of::<Noted>() + ask.url.as_str().len() + in_fields.sum::<usize>();
 

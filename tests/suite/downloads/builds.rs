@@ -126,16 +126,16 @@ fn tags_are_set_aside_only_once_mirrors_have_sent_the_same_bytes_under_two() {
 #[test]
 fn a_builds_first_request_has_all_that_followed_it_checked_together() {
     let (origin, proxy) = reverse(PACKAGES);
-    let unchecked = [("/token", 200, ""), ("/moved", 302, "location: /a")];
+    let unchecked = [("/token", 200, ""), ("/c?api_key=1", 200, TAG), ("/moved", 302, "location: /a")];
     let checked = [("/a", 200, TAG), ("/b", 200, TAG), ("/missing", 404, ""), ("/list", 200, FRESH)];
     let answers = [&[("/first", 200, TAG)][..], &unchecked, &checked].concat();
-    cold_build(&origin, &proxy, "accept: text/x\nx-request-id: 7", &answers);
+    cold_build(&origin, &proxy, "accept: text/x\nx-access-code: 7", &answers);
 
     let mut client = proxy.send("GET /first", "");
     let mut asked = together(&origin, 5);
     let mut reply = |target: &str, status, fields, body| asked.remove(target).unwrap().reply(status, fields, body);
     let check = reply("/a", 304, "", "");
-    assert_eq!(["if-none-match", "accept", "x-request-id"].map(|name| check.field(name)), ["\"1\"", "text/x", ""]);
+    assert_eq!(["if-none-match", "accept", "x-access-code"].map(|name| check.field(name)), ["\"1\"", "text/x", ""]);
     reply("/first", 304, "", "");
     reply("/missing", 404, "", "");
     reply("/list", 200, FRESH, "new");
@@ -152,7 +152,7 @@ fn a_builds_first_request_has_all_that_followed_it_checked_together() {
     );
     assert_eq!(
         (origin.requests(), proxy.metric("checks_ahead_total"), proxy.metric("checks_spared_total")),
-        (12, 4.0, 4.0)
+        (13, 4.0, 4.0)
     );
 }
 

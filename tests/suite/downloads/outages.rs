@@ -127,3 +127,52 @@ fn a_file_that_only_a_head_has_found_missing_is_still_missing_in_an_outage() {
         assert_eq!((answer.status, answer.text()), (404, body.into()));
     }
 }
+
+#[test]
+fn a_client_that_waited_for_anothers_429_or_comes_after_a_slow_one_asks_for_itself() {
+    let (origin, proxy) = reverse(&format!("{PACKAGES}\n[[route]]\noffline_after = '1h'"));
+    fetch(&origin, &proxy, "/a", TAGGED, "old");
+    let mut waiting = proxy.send("GET /first", "");
+    origin.next().reply(200, "", "");
+    waiting.read();
+    let (limited, check) = (proxy.send("GET /a", ""), origin.next());
+    waiting.send("GET /a", "");
+    proxy.await_metric("window_followers_total", 1);
+    check.reply(429, "", "");
+    assert_eq!(limited.answer().summary(), "200 old [fwd=stale; fwd-status=429; ttl=0; detail=offline]");
+    origin.next().reply(200, "etag: \"2\"", "new");
+    assert_eq!(waiting.read().text(), "new");
+
+    let (limited, check) = (proxy.send("GET /a", ""), origin.next());
+    proxy.advance(3);
+    check.reply(429, "", "");
+    limited.answer();
+    assert_eq!(fetch(&origin, &proxy, "/a", "", "newer").text(), "newer");
+}
+
+#[test]
+fn a_stored_404_does_not_stand_in_for_an_origin_that_is_slow_with_that_url_alone() {
+    let (origin, proxy) = reverse(&format!("{PACKAGES}\n[[route]]\noffline_after = '500ms'"));
+    refused(&origin, &proxy, ("/v2.info", ""), 404, "");
+    let (client, request) = (proxy.send("GET /v2.info", ""), origin.next());
+    assert_eq!(origin.next().reply(400, "", "").word(0), "OPTIONS");
+    request.reply(200, "", "published");
+    assert_eq!(client.answer().text(), "published");
+}
+
+#[test]
+fn a_guests_refusal_ends_the_standing_in_of_other_variants_and_tags_until_a_guest_is_served_again() {
+    let (one, other) = ("accept: text/one", "accept: text/other");
+    for (refusing, kept) in [(("/a", one), ("/a", other)), (("/v2/app/manifests/1", ""), ("/v2/app/manifests/2", ""))] {
+        let (origin, proxy) = reverse(PACKAGES);
+        let serve = |(target, asking)| fetch_as(asking, &origin, &proxy, target, "etag: \"1\"\nvary: accept", "old");
+        [refusing, kept].into_iter().for_each(|request| drop(serve(request)));
+        let client = proxy.send(&format!("GET {}", refusing.0), refusing.1);
+        // A manifest is checked by HEAD first.
+        while origin.next().reply(401, "", "").word(0) == "HEAD" {}
+        assert_eq!(client.answer().status, 401);
+        assert_eq!(refused(&origin, &proxy, kept, 503, "").status, 503);
+        serve(refusing);
+        assert_eq!(refused(&origin, &proxy, kept, 503, "").text(), "old");
+    }
+}

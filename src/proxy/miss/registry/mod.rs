@@ -48,7 +48,7 @@ impl Cache {
         served
     }
 
-    fn name_in_registry<'a>(&self, ask: &'a Ask) -> Option<Name<'a>> {
+    pub(super) fn name_in_registry<'a>(&self, ask: &'a Ask) -> Option<Name<'a>> {
         ask.route(&self.storing.routes).name_in_registry(ask.target())
     }
 
@@ -87,7 +87,7 @@ impl Cache {
     }
 
     /// `subject`, in the registry that is behind this name. One root may have several.
-    fn fact(&self, ask: &Ask, name: Name<'_>, subject: &str) -> Vec<u8> {
+    pub(super) fn fact(&self, ask: &Ask, name: Name<'_>, subject: &str) -> Vec<u8> {
         let origin = self.forwarder.destinations(ask).0.first().map_or("", |origin| origin.site());
         [origin, name.namespace, subject].join(" ").into_bytes()
     }

@@ -97,6 +97,10 @@ impl Cache {
     }
 
     pub(super) async fn note_private(&self, ask: &Ask, name: Name<'_>) {
+        // It was once given without any token.
+        if self.store.holds(ask.key()) {
+            self.note_closure(ask).await;
+        }
         if let Some(note) = self.repository_note(ask, name).await
             && note.description.headers().contains_key(ETAG)
         {
