@@ -8,6 +8,7 @@ use serde_json::{Map, Value, json};
 use super::{Admin, history, objects};
 use crate::cluster::{Cluster, Member};
 use crate::semantics::NotStored;
+use crate::store::Listing;
 use crate::support::failure::Cause;
 use crate::telemetry::{Count, Distribution, Outcome, Phase, STATUSES, Tally};
 
@@ -29,8 +30,9 @@ pub(super) fn gather(admin: &Admin) -> Value {
     });
     let tiers: Map<_, _> =
         admin.store.usage().into_iter().map(|(tier, usage)| (tier.label().into(), json!(usage))).collect();
-    let most_valuable: Vec<_> =
-        admin.store.most_valuable().iter().map(|listing| objects::summary(admin, listing)).collect();
+    let shown =
+        |listing: Listing| objects::summary(admin, &Listing { key: admin.tracer.masked(&listing.key), ..listing });
+    let most_valuable: Vec<_> = admin.store.most_valuable().into_iter().map(shown).collect();
     let [memory_bans, disk_bans] = admin.store.bans();
     let (sites, clients) = {
         let traffic = admin.traffic.totals(admin.clock.uptime());

@@ -29,6 +29,12 @@ impl Proxy {
             let failure = Cause::ClientDenied.because(format_args!("this URL is not served to {}", ask.visitor));
             return Some(self.refuse(ask, &failure));
         }
+        if let Some(most) = body.as_ref().and_then(|_| self.routes.largest_body(&ask.url)) {
+            match request_body::at_most(most, body.take()?) {
+                Ok(bounded) => *body = Some(bounded),
+                Err(failure) => return Some(self.refuse(ask, &failure)),
+            }
+        }
         if self.routes.limits_rates()
             && let Err(early) = self.count_towards_rates(ask, uptime)
         {
@@ -37,12 +43,7 @@ impl Proxy {
             reply.response.headers_mut().insert(RETRY_AFTER, seconds.into());
             return Some(reply);
         }
-        if let Some(reply) = self.answer_in_place_of_origin(ask) {
-            return Some(reply);
-        }
-        let most = body.as_ref().and_then(|_| self.routes.largest_body(&ask.url))?;
-        let bounded = request_body::at_most(most, body.take()?).map(|bounded| *body = Some(bounded));
-        bounded.err().map(|failure| self.refuse(ask, &failure))
+        self.answer_in_place_of_origin(ask)
     }
 
     /// The error says how long the client must wait. A refused request does not count.

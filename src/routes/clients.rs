@@ -39,47 +39,76 @@ impl Routes {
             return SmallVec::new();
         }
         let decoded = percent_decode_str(url.path()).decode_utf8_lossy();
-        let loose = loosely_read(&decoded);
+        let spellings = spellings(&decoded);
         // Browsers send none, and where they lead depends on the order in which an origin takes its steps.
-        if loose.split('/').any(|segment| matches!(segment, "." | "..")) {
+        if spellings.iter().flat_map(|path| path.split('/')).any(|segment| matches!(segment, "." | "..")) {
             return of_host.collect();
         }
-        let first = |covers: &dyn Fn(&Route) -> bool| of_host.clone().find(|&at| covers(&self.all[at]));
+        // Each reading stands alone, so that an exception which fits one does not hide a restriction from another.
+        let mut found = SmallVec::new();
+        let mut read = |covers: &dyn Fn(&Route) -> bool| {
+            let first = of_host.clone().find(|&at| covers(&self.all[at]));
+            found.extend(first.filter(|at| !found.contains(at)));
+        };
+        for path in &spellings {
+            read(&|route| route.covers(path));
+            for ignores_case in [false, true] {
+                let path = if ignores_case { in_lower_case(path) } else { Cow::from(&**path) };
+                for name in scripts_in(&path).chain([&*path]) {
+                    read(&|route| route.covers_loosely(name, &path, ignores_case));
+                }
+            }
+        }
         // To some, an encoded slash is no slash, and then nothing that follows can make an exception.
-        let encoded_slash = url.path().as_bytes().windows(3).position(|text| text.eq_ignore_ascii_case(b"%2f"));
-        let before_it = encoded_slash.map(|at| percent_decode_str(&url.path()[..at]).decode_utf8_lossy() + "%");
-        let readings = [
-            first(&|route| route.covers(&decoded)),
-            first(&|route| route.covers_loosely(&loose)),
-            before_it.and_then(|path| first(&|route| route.covers(&path))),
-        ];
-        readings.into_iter().flatten().collect()
+        if let Some(at) = url.path().as_bytes().windows(3).position(|text| text.eq_ignore_ascii_case(b"%2f")) {
+            let before_it = percent_decode_str(&url.path()[..at]).decode_utf8_lossy() + "%";
+            read(&|route| route.covers(&before_it));
+        }
+        found
     }
 }
 
 impl Route {
-    /// With or without a last slash, and with anything after a script's name, as in `/login.php/x`.
-    fn covers_loosely(&self, path: &str) -> bool {
-        let ends = path.match_indices('/').map(|(at, _)| &path[..at]);
-        let scripts = ends.filter(|start| start.rsplit('/').next().is_some_and(|name| name.contains('.')));
-        let bare = path.trim_end_matches('/');
+    /// With or without a last slash. `name` is all of `path`, or the script in it.
+    fn covers_loosely(&self, name: &str, path: &str, ignores_case: bool) -> bool {
+        let bare = name.trim_end_matches('/');
+        // As `/index.php/share` does.
+        let looks_past_it = |pattern: &str| {
+            let last = name.rfind('/').and_then(|slash| path.get(slash..=name.len()));
+            last.is_some_and(|last| pattern.contains(last)) && fits(pattern, path)
+        };
         let covers = |pattern: &String| {
-            let pattern = in_lower_case(pattern);
+            let pattern = if ignores_case { in_lower_case(pattern) } else { pattern.into() };
             let is_the_folder = pattern.trim_start_matches('=').trim_end_matches('*').strip_suffix('/') == Some(bare);
-            is_the_folder || scripts.clone().take(MOST_SCRIPTS).chain([path, bare]).any(|path| fits(&pattern, path))
+            is_the_folder || fits(&pattern, name) || fits(&pattern, bare) || looks_past_it(&pattern)
         };
         self.paths.is_empty() || self.paths.iter().any(covers)
     }
 }
 
-/// As by an origin that ignores case, repeated slashes and `;parameters`, and takes `\` for `/`.
-fn loosely_read(decoded: &str) -> Cow<'_, str> {
-    if !decoded.contains([';', '\\']) && !decoded.contains("//") {
-        return in_lower_case(decoded);
+/// An origin may or may not take `\` for `/`, ignore `;parameters`, and merge slashes.
+fn spellings(decoded: &str) -> SmallVec<[Cow<'_, str>; 1]> {
+    type Change = fn(&str) -> String;
+    let changes: [(&str, Change); 3] = [
+        ("\\", |path| path.replace('\\', "/")),
+        (";", |path| Vec::from_iter(path.split('/').filter_map(|segment| segment.split(';').next())).join("/")),
+        ("//", |path| path.char_indices().filter(|&(at, _)| !path[at..].starts_with("//")).map(|it| it.1).collect()),
+    ];
+    let mut all = SmallVec::from_buf([Cow::from(decoded)]);
+    for (sign, change) in changes {
+        let changed = Vec::from_iter(all.iter().filter(|path| path.contains(sign)).map(|path| change(path).into()));
+        all.extend(changed);
     }
-    let names = decoded.split(['/', '\\']).filter_map(|segment| segment.split(';').next());
-    let path: String = names.filter(|name| !name.is_empty()).flat_map(|name| ["/", name]).collect();
-    (path.to_lowercase() + if path.is_empty() || decoded.ends_with(['/', '\\']) { "/" } else { "" }).into()
+    all
+}
+
+/// The starts of `path` that an origin may run, such as `/login.php` in `/login.php/x`, but not `/v1.2`.
+fn scripts_in(path: &str) -> impl Iterator<Item = &str> {
+    let is_script = |start: &&str| {
+        let name = start.rsplit('/').next().and_then(|name| name.rsplit_once('.'));
+        name.is_some_and(|(stem, ending)| !stem.is_empty() && ending.starts_with(char::is_alphabetic))
+    };
+    path.match_indices('/').map(|(at, _)| &path[..at]).filter(is_script).take(MOST_SCRIPTS)
 }
 
 fn in_lower_case(text: &str) -> Cow<'_, str> {
@@ -98,17 +127,23 @@ mod tests {
             allow_clients: vec![allowed],
             ..Route::default()
         };
-        let table = [route("/admin/open", Network::All), route("/admin /Staff/ =/login.php =/keys", Network::Private)];
+        let table = [
+            route("/admin/open *.css /admin/app.php/share", Network::All),
+            route("/admin /Staff/ =/login.php =/keys", Network::Private),
+        ];
         let routes = Routes::new(&table, Route::default());
         let allows = |url: String, client: [u8; 4]| routes.allows(&Url::parse(&url).unwrap(), client.into());
         let kept = "/admin //admin /%61dmin /ADMIN /x/../admin /admin/../x /a%2Fb/%2e%2e/admin /x/..;/admin /;x/admin \
-            /%5Cadmin /admin/open/../x /admin/OPEN /admin%2fopen /staff /staff;x/y /login.php/x /keys/ /keys?x";
+            /%5Cadmin /admin/open/../x /admin/OPEN /admin%2fopen /staff /staff;x/y /login.php/x /keys/ /keys?x \
+            /login.php/x.css /admin/app.php/x.css /admin/x.php/share.css //admin/OPEN //admin/;x/open /admin%5Copen";
         for path in kept.split(' ') {
             assert!(!allows(format!("http://A.test.:81{path}"), [192, 0, 2, 1]), "{path}");
             assert!(allows(format!("http://a.test{path}"), [10, 0, 0, 1]), "{path}");
             assert!(allows(format!("http://b.test{path}"), [192, 0, 2, 1]), "{path}");
         }
-        for path in "/ /x/admin /admin/open/a%2Fb /staffroom /keys/x /.well-known/x /x?/../admin /a//b;c".split(' ') {
+        let open = "/ /x/admin /admin/open/a%2Fb /staffroom /keys/x /.well-known/x /x?/../admin /a//b;c \
+            /admin/v1.2/a.css /admin/.cache/a.css /admin/app.php/share/1 /admin/open/a.php/b";
+        for path in open.split(' ') {
             assert!(allows(format!("http://a.test{path}"), [192, 0, 2, 1]), "{path}");
         }
     }

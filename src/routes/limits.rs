@@ -4,8 +4,6 @@
 use std::num::NonZeroU32;
 use std::time::Duration;
 
-use smallvec::SmallVec;
-
 use super::by_host::ByHost;
 use super::{Route, Routes, as_origins_read};
 use crate::semantics::target::Url;
@@ -63,10 +61,9 @@ impl Routes {
 
     /// More than one only if origins could read the path in several ways.
     pub fn rate_limits(&self, url: &Url) -> impl Iterator<Item = (&Route, Rate)> {
-        let mut positions: SmallVec<_> = self.restrictions(&self.having.rate, url);
-        positions.sort_unstable();
-        positions.dedup();
-        positions.into_iter().filter_map(|at| Some((&self.all[at], self.all[at].limits.rate??)))
+        self.restrictions(&self.having.rate, url)
+            .into_iter()
+            .filter_map(|at| Some((&self.all[at], self.all[at].limits.rate??)))
     }
 
     pub fn largest_body(&self, url: &Url) -> Option<u64> {

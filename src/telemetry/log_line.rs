@@ -8,6 +8,7 @@ use std::time::{Duration, SystemTime};
 use super::log_format::LogFormat;
 use super::metrics::Outcome;
 use super::story::Story;
+use crate::semantics::secrets;
 
 /// Longer URLs and user agents are cut.
 const LONGEST_TEXT: usize = 4096;
@@ -93,31 +94,16 @@ impl Formatter {
         line.out.extend(if line.json { &b"}\n"[..] } else { b"\n" });
     }
 
-    /// Secrets in the query become keyed hashes, so that different URLs still read as different.
+    /// Secrets become keyed hashes, so that different URLs still read as different.
     pub fn write_url(&self, url: &str, out: &mut Vec<u8>) {
-        let url = url.as_bytes();
-        let mut pieces = url[..url.len().min(LONGEST_TEXT)].splitn(2, |&byte| byte == b'?');
-        escape(pieces.next().unwrap_or_default(), b"", out);
-        let parameters = pieces.flat_map(|query| query.split(|&byte| byte == b'&'));
-        for (parameter, separator) in parameters.zip(b"?".iter().chain(b"&".iter().cycle())) {
-            out.push(*separator);
-            match parameter.iter().position(|&byte| byte == b'=').map(|at| parameter.split_at(at)) {
-                Some((name, value)) if names_a_secret(name) => {
-                    escape(name, b"", out);
-                    let _ = write!(out, "=~{:08x}", self.masks.hash_one(value) as u32);
-                }
-                _ => escape(parameter, b"", out),
-            }
+        let (url, mut written) = (&url.as_bytes()[..url.len().min(LONGEST_TEXT)], 0);
+        for secret in secrets::in_url(url) {
+            escape(&url[written..secret.start], b"", out);
+            written = secret.end;
+            let _ = write!(out, "~{:08x}", self.masks.hash_one(&url[secret]) as u32);
         }
+        escape(&url[written..], b"", out);
     }
-}
-
-fn names_a_secret(name: &[u8]) -> bool {
-    let contains = |word: &str| name.windows(word.len()).any(|part| part.eq_ignore_ascii_case(word.as_bytes()));
-    ["token", "secret", "passw", "signature", "credential", "session", "apikey", "_key", "-key"]
-        .into_iter()
-        .any(contains)
-        || ["key", "sig", "auth", "code", "jwt", "pwd"].iter().any(|word| name.eq_ignore_ascii_case(word.as_bytes()))
 }
 
 /// Percent-encodes all but visible ASCII and `also_plain`, and the two bytes that could end a string.

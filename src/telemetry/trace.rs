@@ -85,13 +85,18 @@ impl Tracer {
         Some(Watch { texts, tracer: self.clone() })
     }
 
+    /// As a trace shows it.
+    pub fn masked(&self, url: &str) -> String {
+        let mut masked = Vec::new();
+        self.formatter.write_url(url, &mut masked);
+        String::from_utf8_lossy(&masked).into()
+    }
+
     /// For a request that has ended.
     pub fn publish(&self, entry: &Entry<'_>) {
         let Some(steps) = entry.story.take_steps() else { return };
         // A filter sees only what is shown, or it could be used to guess a secret.
-        let mut url = Vec::new();
-        self.formatter.write_url(entry.url, &mut url);
-        let (url, mut text) = (String::from_utf8_lossy(&url), None);
+        let (url, mut text) = (self.masked(entry.url), None);
         for watcher in self.watchers.lock().iter_mut().filter(|watcher| watcher.filter.passes(entry, &url)) {
             let own = text.get_or_insert_with(|| render(entry, &url, &steps)).clone();
             let own = match watcher.missed {

@@ -79,6 +79,8 @@ impl Forwarder {
     /// Where a request may be sent, and on whose say.
     pub fn destinations<'a>(&'a self, ask: &'a Ask) -> (&'a [Url], Reach) {
         match ask.routing.origins {
+            // It is closed to Tenure's own requests too.
+            Some(route) if self.routes.all()[route].respond.is_some() => (&[], Reach::Operator),
             Some(route) => (&self.routes.all()[route].origins, Reach::Operator),
             None => (std::slice::from_ref(&ask.url), reach_of(ask.client)),
         }

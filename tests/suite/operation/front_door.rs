@@ -226,3 +226,27 @@ fn a_slip_in_a_page_or_a_limit_is_named() {
         assert!(error.contains(complaint) && error.contains("line 2"), "{key}: {error}");
     }
 }
+
+#[test]
+fn an_upload_that_is_too_large_uses_up_no_allowance() {
+    let origin = obliging();
+    let proxy = Proxy::before(&origin, "[[route]]\nrate_limit = '1/min'\nmax_body_size = '10'");
+    let statuses =
+        [11, 11, 0, 0].map(|length| proxy.send("POST /", &format!("content-length: {length}")).answer().status);
+    assert_eq!(statuses, [413, 413, 200, 429]);
+}
+
+#[test]
+fn a_refresh_that_was_earned_before_maintenance_is_not_sent_during_it() {
+    let origin = Origin::new();
+    let (folder, proxy) = with_pages(&origin.url(""), "");
+    let targets = ["/closed", "/open"];
+    targets.iter().for_each(|target| drop(fetch(&origin, &proxy, target, "cache-control: max-age=6", "shop")));
+    // A hit earns a refresh once a quarter of the lifetime has passed.
+    eventually("an older copy", || proxy.get("/open").field("age").parse().ok().filter(|age: &u8| *age >= 2));
+    assert!(proxy.get("/closed").is_hit());
+    write(&folder, "t.toml", "[[route]]\npath = '/closed'\nrespond = { status = 503 }");
+    assert_eq!(proxy.ask_admin("POST /reload").status, 200);
+    assert_eq!(origin.next().target(), "/open");
+    assert_eq!(origin.requests(), 3);
+}

@@ -117,6 +117,15 @@ fn the_json_log_keeps_a_clients_text_in_its_place_and_its_secrets_out() {
 }
 
 #[test]
+fn the_dashboard_masks_what_the_log_does() {
+    let (origin, proxy) = reverse("");
+    fetch(&origin, &proxy, "/feed?api_key=hunter2", FRESH, "news");
+    proxy.get("/feed?api_key=hunter2");
+    let url = eventually("a valuable object", || Some(proxy.stats()["most_valuable"][0]["url"].as_str()?.to_owned()));
+    assert!(url.starts_with("http://site.test/feed?api_key=~") && !url.contains("hunter2"), "{url}");
+}
+
+#[test]
 fn a_signature_stays_out_of_the_log_when_its_client_leaves_or_is_refused() {
     for (settings, fields, status) in [("", "", 499), ("deny_clients = 'all'", "", 403), ("", "expect: more", 417)] {
         let log = tempfile::NamedTempFile::new().unwrap();
