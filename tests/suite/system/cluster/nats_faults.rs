@@ -54,6 +54,9 @@ fn purges_outlive_the_leader(has_old_streams: bool) {
     let flags = servers.each_ref().map(|nats| format!("--cluster nats://{}", nats.address)).join(" ");
     let [one, other] = servers[0].cluster(&origin, [&flags[..]; 2]);
     purge_until_logged(&one, "/earlier");
+    await_replicas(&servers[0]);
+    // In NATS 2.9, a new replica does not stand for election until an entry has followed those that it copied.
+    purge_until_logged(&one, "/after-copying");
     let leader = await_replicas(&servers[0]);
     ["/kept", "/purged"].iter().for_each(|target| drop(other.get(target)));
     assert!(other.holds("/purged"));
