@@ -79,5 +79,5 @@ fn a_hit_a_miss_and_a_relayed_request_allocate_no_more_than_they_did() {
         let miss = allocations(|number| format!("/a?{number}"), fields, "stored");
         [hit, miss, allocations(|_| "/private".into(), fields, "detail=")]
     });
-    assert_eq!(counts, [[8, 38, 37], [17, 54, 53]], "hits, misses and relayed requests: bare, and from a browser");
+    assert_eq!(counts, [[8, 34, 33], [17, 50, 49]], "hits, misses and relayed requests: bare, and from a browser");
 }

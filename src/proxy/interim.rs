@@ -16,6 +16,7 @@ use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
 
 use crate::semantics::{fields, hop_by_hop};
+use crate::upstream::InterimSink;
 
 /// Further ones are dropped while this much is waiting.
 const MOST_BYTES: usize = 64 << 10;
@@ -52,10 +53,33 @@ impl Interim {
         let exchange = Exchange::begin(self);
         let passing = poll_fn(|cx| {
             let answer = Pin::new(&mut answering).poll(cx);
-            early.take().inspect(|interim| exchange.queue(|bytes| bytes.extend_from_slice(interim)));
+            early.take().inspect(|interim| self.queue(exchange.number, |bytes| bytes.extend_from_slice(interim)));
             answer
         });
         exchange.alongside(pin!(passing)).await
+    }
+
+    fn queue(&self, exchange: u64, write: impl FnOnce(&mut Vec<u8>)) {
+        let (bytes, task) = &mut *self.waiting.lock();
+        if self.current.load(SeqCst) != exchange || bytes.len() > MOST_BYTES {
+            return;
+        }
+        write(bytes);
+        self.is_waiting.store(true, SeqCst);
+        task.iter().for_each(Waker::wake_by_ref);
+    }
+}
+
+impl InterimSink for Interim {
+    fn send(&self, exchange: u64, status: StatusCode, headers: &HeaderMap) {
+        let mut headers = headers.clone();
+        hop_by_hop::strip(&mut headers);
+        headers.remove(CONTENT_LENGTH);
+        self.queue(exchange, |bytes| {
+            let reason = status.canonical_reason().unwrap_or("");
+            bytes.extend(format!("HTTP/1.1 {} {reason}\r\n", status.as_str()).bytes());
+            fields::write_lines(&headers, bytes);
+        });
     }
 }
 
@@ -75,25 +99,8 @@ impl Exchange {
         self.interim.cancellable.store(self.number + 1, SeqCst);
     }
 
-    pub fn send(&self, status: StatusCode, headers: &HeaderMap) {
-        let mut headers = headers.clone();
-        hop_by_hop::strip(&mut headers);
-        headers.remove(CONTENT_LENGTH);
-        self.queue(|bytes| {
-            let reason = status.canonical_reason().unwrap_or("");
-            bytes.extend(format!("HTTP/1.1 {} {reason}\r\n", status.as_str()).bytes());
-            fields::write_lines(&headers, bytes);
-        });
-    }
-
-    fn queue(&self, write: impl FnOnce(&mut Vec<u8>)) {
-        let (bytes, task) = &mut *self.interim.waiting.lock();
-        if self.interim.current.load(SeqCst) != self.number || bytes.len() > MOST_BYTES {
-            return;
-        }
-        write(bytes);
-        self.interim.is_waiting.store(true, SeqCst);
-        task.iter().for_each(Waker::wake_by_ref);
+    pub fn sink(&self) -> (Arc<dyn InterimSink>, u64) {
+        (self.interim.clone(), self.number)
     }
 
     /// Runs `answering`, and yields its answer once every interim one is ahead of it.

@@ -8,11 +8,13 @@ pub(super) mod resume;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, DATE, EXPECT, FORWARDED, HOST, RANGE, TE, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, Uri, Version};
 use hyper::body::Body as _;
 use smallvec::SmallVec;
 
+use super::interim::Exchange;
 use super::request::Ask;
 use super::via::Pseudonym;
 use crate::access::{Network, is_loopback};
@@ -25,7 +27,7 @@ use crate::semantics::{Outage, hop_by_hop, location, registry, webdav};
 use crate::support::failure::{Cause, Failure};
 use crate::support::request_body::RequestBody;
 use crate::telemetry::{Count, Metrics};
-use crate::upstream::{Answer, InterimSink, Outbound, Reach, RetryBudget, Silence, Upstream};
+use crate::upstream::{Answer, Outbound, Reach, RetryBudget, Silence, Upstream};
 use crate::window::UrlGroups;
 
 const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
@@ -154,7 +156,7 @@ impl Forwarder {
 
     fn outbound(&self, ask: &Ask, site: &Url, reach: Reach) -> Result<Outbound, Failure> {
         let mut headers = HeaderMap::with_capacity(ask.headers.len() + 8);
-        headers.insert(HOST, value(self.host_for(ask, site).to_owned()));
+        headers.insert(HOST, host_value(ask, self.host_for(ask, site)));
         for (name, value) in ask.headers.iter().filter(|&(name, _)| name != HOST) {
             headers.append(name, value.clone());
         }
@@ -204,10 +206,7 @@ impl Forwarder {
             time_limit: self.routes.origin_timeout(&ask.url),
             owner: (ask.demands.has_authorization && authenticates_connection(&ask.headers)).then_some(ask.connection),
             affinity: Some(ask.connection),
-            interim: ask
-                .interim
-                .clone()
-                .map(|exchange| -> InterimSink { Arc::new(move |status, headers| exchange.send(status, headers)) }),
+            interim: ask.interim.as_ref().map(Exchange::sink),
         })
     }
 
@@ -275,20 +274,27 @@ impl Forwarder {
                 headers.remove(name);
             }
         }
-        append_member(headers, X_FORWARDED_FOR, value(address_text(ask.client)));
-        headers.insert(X_FORWARDED_HOST, value(ask.url.authority().to_owned()));
+        append_member(headers, X_FORWARDED_FOR, address_value(ask.client));
+        headers.insert(X_FORWARDED_HOST, host_value(ask, ask.url.authority()));
         headers.insert(X_FORWARDED_PROTO, HeaderValue::from_static(ask.url.scheme().name()));
         append_member(headers, SURROGATE_CAPABILITY, HeaderValue::from_static("tenure=\"Surrogate/1.0\""));
     }
 }
 
-fn address_text(address: IpAddr) -> String {
-    let IpAddr::V4(v4) = address else { return address.to_string() };
+/// The client has usually sent the same, which spares a copy.
+fn host_value(ask: &Ask, host: &str) -> HeaderValue {
+    ask.headers.get(HOST).filter(|&sent| sent == host).cloned().unwrap_or_else(|| value(host.to_owned()))
+}
+
+fn address_value(address: IpAddr) -> HeaderValue {
+    let IpAddr::V4(v4) = address else { return value(address.to_string()) };
     // The usual case, at a fraction of the cost of `Display`.
-    let mut text = String::with_capacity(16);
-    v4.octets().into_iter().for_each(|octet| text.extend([itoa::Buffer::new().format(octet), "."]));
-    text.pop();
-    text
+    let mut text = SmallVec::<[u8; 16]>::new();
+    for octet in v4.octets() {
+        text.extend_from_slice(itoa::Buffer::new().format(octet).as_bytes());
+        text.push(b'.');
+    }
+    value(Bytes::copy_from_slice(&text[..text.len() - 1]))
 }
 
 /// NTLM and Negotiate log the connection in, not the request (RFC 4559 §6).

@@ -199,7 +199,7 @@ impl Upstream {
                     }
                     let interim = |status, headers: &HeaderMap| match status {
                         StatusCode::CONTINUE => progress.iter().for_each(Progress::permit),
-                        _ => outbound.interim.iter().for_each(|sink| sink(status, headers)),
+                        _ => outbound.interim.iter().for_each(|(sink, number)| sink.send(*number, status, headers)),
                     };
                     connection.send(request, &outbound.letter_case, interim).await
                 });

@@ -21,8 +21,10 @@ use crate::telemetry::Story;
 use crate::upstream::connection::Reach;
 use crate::window::{Sender, UrlGroups};
 
-/// Told of each 1xx answer other than 100 and 101.
-pub(crate) type InterimSink = Arc<dyn Fn(StatusCode, &HeaderMap) + Send + Sync>;
+/// A client's connection, which is told of each 1xx answer other than 100 and 101.
+pub(crate) trait InterimSink: Send + Sync {
+    fn send(&self, request: u64, status: StatusCode, headers: &HeaderMap);
+}
 
 pub(crate) struct Outbound {
     pub reach: Reach,
@@ -37,7 +39,8 @@ pub(crate) struct Outbound {
     pub visitor: Option<IpAddr>,
     /// The clients that wait for the answer, if they can be other than the one that asks.
     pub waiters: Option<Arc<Waiters>>,
-    pub interim: Option<InterimSink>,
+    /// With the number by which that knows this request.
+    pub interim: Option<(Arc<dyn InterimSink>, u64)>,
     pub upload_sink: Option<UploadSink>,
     /// Names the client's connection, if the request authenticates the connection that it is sent on.
     pub owner: Option<u64>,
