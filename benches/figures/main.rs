@@ -7,6 +7,9 @@
 #[path = "../../tests/suite/kit/mod.rs"]
 mod kit;
 
+#[allow(unused_imports)]
+#[path = "../../src/allocator.rs"]
+mod allocator;
 mod capacity;
 mod disk;
 #[cfg(target_os = "linux")]
@@ -24,7 +27,7 @@ mod window;
 
 /// Tenure's own, so that the floor differs from it in nothing but code.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: allocator::Allocator = allocator::Allocator;
 
 const SECTIONS: &[(&str, fn())] = &[
     ("speed", speed::measure),

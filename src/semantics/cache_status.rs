@@ -1,8 +1,8 @@
 //! This cache's member of the `Cache-Status` field (RFC 9211).
 
+use arrayvec::ArrayString;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, StatusCode};
-use smallvec::SmallVec;
 
 use super::fields::{append_member, value};
 
@@ -35,8 +35,9 @@ pub struct CacheStatus {
 impl CacheStatus {
     /// Adds this member after those of the caches nearer to the origin.
     pub fn append_to(&self, response: &mut HeaderMap) {
-        let mut text = SmallVec::<[u8; 128]>::new();
-        let mut add = |name: &str, value: &str| [name, value].map(|word| text.extend_from_slice(word.as_bytes()));
+        // Twice the longest that there is.
+        let mut text = ArrayString::<256>::new();
+        let mut add = |name: &str, value: &str| _ = text.try_push_str(name).and(text.try_push_str(value));
         add("tenure", if self.hit { "; hit" } else { "" });
         if let Some(forward) = self.forward {
             add("; fwd=", forward.token());
@@ -51,7 +52,7 @@ impl CacheStatus {
         if let Some(detail) = self.detail {
             add("; detail=", detail);
         }
-        append_member(response, CACHE_STATUS, value(Bytes::copy_from_slice(&text)));
+        append_member(response, CACHE_STATUS, value(Bytes::copy_from_slice(text.as_bytes())));
     }
 }
 

@@ -47,6 +47,7 @@ pub struct Url {
     host_start: u8,
     host_end: usize,
     path_start: usize,
+    path_end: usize,
 }
 
 impl Url {
@@ -55,15 +56,21 @@ impl Url {
         let (host, port) = split_authority(authority)?;
         let port = port.unwrap_or(scheme.default_port());
         let mut text = String::with_capacity(9 + authority.len() + path_and_query.len());
-        text.extend([scheme.name(), "://", host]);
+        text.push_str(scheme.name());
+        text.push_str("://");
+        text.push_str(host);
         text.make_ascii_lowercase();
         let host_end = text.len();
         if port != scheme.default_port() {
             text.extend([":", itoa::Buffer::new().format(port)]);
         }
         let path_start = text.len();
-        text.extend([if path_and_query.starts_with('/') { "" } else { "/" }, path_and_query]);
-        Some(Self { text, scheme, port, host_start: scheme.name().len() as u8 + 3, host_end, path_start })
+        if !path_and_query.starts_with('/') {
+            text.push('/');
+        }
+        text.push_str(path_and_query);
+        let (host_start, path_end) = (scheme.name().len() as u8 + 3, end_of_path(&text, path_start));
+        Some(Self { text, scheme, port, host_start, host_end, path_start, path_end })
     }
 
     pub fn parse(text: &str) -> Option<Self> {
@@ -76,7 +83,7 @@ impl Url {
     pub fn on_socket(path: &str) -> Self {
         let end = UNIX.len() + path.len();
         let (text, host_start) = ([UNIX, path, "/"].concat(), UNIX.len() as u8);
-        Self { text, scheme: Scheme::Http, port: 80, host_start, host_end: end, path_start: end }
+        Self { text, scheme: Scheme::Http, port: 80, host_start, host_end: end, path_start: end, path_end: end + 1 }
     }
 
     pub fn socket_path(&self) -> Option<&str> {
@@ -93,6 +100,7 @@ impl Url {
             host_start: start.len() as u8,
             host_end: moved(self.host_end),
             path_start: moved(self.path_start),
+            path_end: moved(self.path_end),
             ..*self
         }
     }
@@ -124,7 +132,8 @@ impl Url {
 
     /// `path_and_query` starts with `/`.
     pub fn with_path(&self, path_and_query: &str) -> Self {
-        Self { text: [self.site(), path_and_query].concat(), ..*self }
+        let text = [self.site(), path_and_query].concat();
+        Self { path_end: end_of_path(&text, self.path_start), text, ..*self }
     }
 
     pub fn as_str(&self) -> &str {
@@ -172,11 +181,11 @@ impl Url {
     }
 
     pub fn query(&self) -> Option<&str> {
-        Some(self.path_and_query().split_once('?')?.1)
+        self.text.get(self.path_end + 1..)
     }
 
     pub fn path(&self) -> &str {
-        self.path_and_query().split('?').next().unwrap_or_default()
+        &self.text[self.path_start..self.path_end]
     }
 }
 
@@ -184,6 +193,10 @@ impl fmt::Display for Url {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.text)
     }
+}
+
+fn end_of_path(url: &str, path_start: usize) -> usize {
+    memchr::memchr(b'?', &url.as_bytes()[path_start..]).map_or(url.len(), |length| path_start + length)
 }
 
 fn split_authority(authority: &str) -> Option<(&str, Option<u16>)> {

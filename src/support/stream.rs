@@ -4,7 +4,7 @@ use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use smallvec::SmallVec;
+use arrayvec::ArrayVec;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 const SMALL_WRITE: usize = 4096;
@@ -24,8 +24,8 @@ pub(crate) fn poll_write_pieces(
     match pieces {
         [only] => Pin::new(stream).poll_write(cx, only),
         _ if pieces.iter().map(|piece| piece.len()).sum::<usize>() <= SMALL_WRITE => {
-            let mut joined = SmallVec::<[u8; SMALL_WRITE]>::new();
-            pieces.iter().for_each(|piece| joined.extend_from_slice(piece));
+            let mut joined = ArrayVec::<u8, SMALL_WRITE>::new();
+            pieces.iter().for_each(|piece| _ = joined.try_extend_from_slice(piece));
             Pin::new(stream).poll_write(cx, &joined)
         }
         _ => Pin::new(stream).poll_write_vectored(cx, pieces),

@@ -8,6 +8,7 @@ pub(super) mod resume;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use arrayvec::ArrayString;
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, DATE, EXPECT, FORWARDED, HOST, RANGE, TE, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, Uri, Version};
@@ -289,12 +290,12 @@ fn host_value(ask: &Ask, host: &str) -> HeaderValue {
 fn address_value(address: IpAddr) -> HeaderValue {
     let IpAddr::V4(v4) = address else { return value(address.to_string()) };
     // The usual case, at a fraction of the cost of `Display`.
-    let mut text = SmallVec::<[u8; 16]>::new();
+    let mut text = ArrayString::<16>::new();
     for octet in v4.octets() {
-        text.extend_from_slice(itoa::Buffer::new().format(octet).as_bytes());
-        text.push(b'.');
+        text.push_str(itoa::Buffer::new().format(octet));
+        text.push('.');
     }
-    value(Bytes::copy_from_slice(&text[..text.len() - 1]))
+    value(Bytes::copy_from_slice(&text.as_bytes()[..text.len() - 1]))
 }
 
 /// NTLM and Negotiate log the connection in, not the request (RFC 4559 §6).

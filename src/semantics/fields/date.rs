@@ -3,18 +3,16 @@
 //! `httpdate` writes them. It does not read them here, because a cache is to ignore letter case
 //! (RFC 9111 §4.2), and origins get the weekday wrong.
 
+use std::ops::Range;
+
 use http::header::AsHeaderName;
 use http::{HeaderMap, HeaderValue};
 
-use super::value;
+use super::{number, value};
 use crate::support::clock::Timestamp;
 
 pub const MONTHS: [&[u8; 3]; 12] =
     [b"jan", b"feb", b"mar", b"apr", b"may", b"jun", b"jul", b"aug", b"sep", b"oct", b"nov", b"dec"];
-
-/// What follows the weekday in each format. Capitals stand for digits, and `?` for the month's name.
-const LAYOUTS: [&[u8]; 4] =
-    [b", DD ??? YYYY HH:MM:SS gmt", b", DD-???-YY HH:MM:SS gmt", b" ??? DD HH:MM:SS YYYY", b" ???  D HH:MM:SS YYYY"];
 
 /// The date in a field's first line.
 pub fn field(headers: &HeaderMap, name: impl AsHeaderName) -> Option<Timestamp> {
@@ -28,55 +26,40 @@ pub fn format(time: Timestamp) -> HeaderValue {
 pub fn parse(text: &[u8]) -> Option<Timestamp> {
     let weekday = text.iter().take_while(|byte| byte.is_ascii_alphabetic()).count();
     let text = text[weekday..].trim_ascii_end();
-    let Parts { year, year_digits, month_name, day, hour, minute, second } =
-        LAYOUTS.into_iter().find_map(|layout| Parts::read(layout, text))?;
-    let month = MONTHS.iter().position(|&name| *name == month_name)? as i64 + 1;
-    let year = match (year, year_digits) {
-        (..70, 2) => year + 2000,
-        (_, 2) => year + 1900,
-        _ => year,
-    };
-    let days = days_since_1970(year, month, day);
-    let is_in_month = day > 0 && days < days_since_1970(year + month / 12, month % 12 + 1, 1);
-    (weekday >= 3 && is_in_month && hour < 24 && minute < 60 && second <= 60)
-        .then(|| Timestamp::from_seconds(days * 86_400 + hour * 3600 + minute * 60 + second))
-}
-
-#[derive(Default)]
-struct Parts {
-    year: i64,
-    year_digits: u8,
-    month_name: [u8; 3],
-    day: i64,
-    hour: i64,
-    minute: i64,
-    second: i64,
-}
-
-impl Parts {
-    fn read(layout: &[u8], text: &[u8]) -> Option<Self> {
-        let mut parts = (layout.len() == text.len()).then(Self::default)?;
-        for (&mark, byte) in layout.iter().zip(text) {
-            let number = match mark {
-                b'Y' => {
-                    parts.year_digits += 1;
-                    &mut parts.year
-                }
-                b'D' => &mut parts.day,
-                b'H' => &mut parts.hour,
-                b'M' => &mut parts.minute,
-                b'S' => &mut parts.second,
-                b'?' => {
-                    parts.month_name = [parts.month_name[1], parts.month_name[2], byte.to_ascii_lowercase()];
-                    continue;
-                }
-                literal if literal == byte.to_ascii_lowercase() => continue,
-                _ => return None,
-            };
-            *number = *number * 10 + i64::from(char::from(*byte).to_digit(10)?);
+    let digits = |place: Range<usize>| number(&text[place]).map(|number| number as i64);
+    let (day, month, year, time) = match text {
+        // `, 06 Nov 1994 08:49:37 GMT`
+        [b',', b' ', _, _, b' ', _, _, _, b' ', _, _, _, _, b' ', rest @ ..] => {
+            (digits(2..4)?, &text[5..8], digits(9..13)?, in_gmt(rest)?)
         }
-        Some(parts)
-    }
+        // `, 06-Nov-94 08:49:37 GMT`
+        [b',', b' ', _, _, b'-', _, _, _, b'-', _, _, b' ', rest @ ..] => {
+            let year = digits(9..11)?;
+            (digits(2..4)?, &text[5..8], year + if year < 70 { 2000 } else { 1900 }, in_gmt(rest)?)
+        }
+        // ` Nov  6 08:49:37 1994`
+        [b' ', _, _, _, b' ', tens, _, b' ', time @ .., b' ', _, _, _, _] if time.len() == 8 => {
+            (digits(if *tens == b' ' { 6..7 } else { 5..7 })?, &text[1..4], digits(17..21)?, time)
+        }
+        _ => return None,
+    };
+    let month = [0, 1, 2].map(|at| month[at].to_ascii_lowercase());
+    let month = MONTHS.iter().position(|&name| *name == month)? as i64 + 1;
+    let (days, seconds) = (days_since_1970(year, month, day), seconds_since_midnight(time)?);
+    let is_in_month =
+        (1..=28).contains(&day) || (day > 0 && days < days_since_1970(year + month / 12, month % 12 + 1, 1));
+    (weekday >= 3 && is_in_month).then(|| Timestamp::from_seconds(days * 86_400 + seconds))
+}
+
+fn in_gmt(time_and_zone: &[u8]) -> Option<&[u8]> {
+    let (time, zone) = time_and_zone.split_last_chunk::<4>()?;
+    zone.eq_ignore_ascii_case(b" gmt").then_some(time)
+}
+
+fn seconds_since_midnight(time: &[u8]) -> Option<i64> {
+    let [_, _, b':', _, _, b':', _, _] = time else { return None };
+    let (hour, minute, second) = (number(&time[..2])?, number(&time[3..5])?, number(&time[6..])?);
+    (hour < 24 && minute < 60 && second <= 60).then_some((hour * 3600 + minute * 60 + second) as i64)
 }
 
 /// Counts years from March, so that a leap day is the last of its year.
@@ -115,6 +98,9 @@ mod tests {
             "Sun, 29 Feb 2100 08:49:37 GMT",
             "Sun, 06 Nov 1994 24:49:37 GMT",
             "Sun, 06 Nov 1994 8:49:37 GMT",
+            "Sun, 00 Nov 1994 08:49:37 GMT",
+            "Sun, 06 Nov 1994 ",
+            "Sun Nov  6 8:49:37 1994",
         ] {
             assert_eq!(parse(text.as_bytes()), None, "{text}");
         }

@@ -1,6 +1,7 @@
 //! How the sender spelled its field names. Case means nothing in HTTP (RFC 9110 §5.1), but some programs depend on it.
 
 use bytes::Bytes;
+use http::HeaderName;
 
 /// Lines that each begin with a name and a colon, such as a head. A name that is not among them is in Title-Case.
 #[derive(Clone, Debug, Default)]
@@ -9,8 +10,17 @@ pub struct LetterCase(pub Bytes);
 impl LetterCase {
     /// The names that are not in Title-Case.
     pub fn unusual(&self) -> impl Iterator<Item = &[u8]> {
-        let starts = std::iter::once(0).chain(memchr::memchr_iter(b'\n', &self.0).map(|end| end + 1));
-        starts.filter_map(|start| name_in(&self.0[start..])).filter(|name| !is_title_case(name))
+        let mut rest = &self.0[..];
+        std::iter::from_fn(move || {
+            while !rest.is_empty() {
+                let name = name_in(rest);
+                rest = memchr::memchr(b'\n', rest).map_or(&[], |end| &rest[end + 1..]);
+                if name.is_some_and(|name| !is_title_case(name)) {
+                    return name;
+                }
+            }
+            None
+        })
     }
 }
 
@@ -21,14 +31,15 @@ pub fn name_in(line: &[u8]) -> Option<&[u8]> {
 }
 
 pub fn is_title_case(name: &[u8]) -> bool {
-    name.iter().copied().eq(title_case(name))
+    let fits =
+        |pair: &[u8]| if pair[0] == b'-' { !pair[1].is_ascii_lowercase() } else { !pair[1].is_ascii_uppercase() };
+    !name.first().is_some_and(u8::is_ascii_lowercase) && name.windows(2).all(fits)
 }
 
-pub fn title_case(name: &[u8]) -> impl ExactSizeIterator<Item = u8> {
-    name.iter().enumerate().map(|(at, byte)| match at == 0 || name[at - 1] == b'-' {
-        true => byte.to_ascii_uppercase(),
-        false => byte.to_ascii_lowercase(),
-    })
+pub fn write_in_title_case(name: &HeaderName, out: &mut Vec<u8>) {
+    let start = out.len();
+    out.extend_from_slice(name.as_ref());
+    out[start..].split_mut(|&byte| byte == b'-').filter_map(<[u8]>::first_mut).for_each(u8::make_ascii_uppercase);
 }
 
 #[cfg(test)]

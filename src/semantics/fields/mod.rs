@@ -27,7 +27,16 @@ pub const ADDED_FIELDS: usize = 8;
 
 /// The members of a list field over all its lines, trimmed, without the empty ones.
 pub fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &[u8]> {
-    headers.get_all(name).into_iter().flat_map(|line| split_list(line.as_bytes()))
+    // Most fields are absent, and for those `flat_map` costs several times the look-up.
+    let (mut lines, mut line) = (headers.get_all(name).into_iter(), split_list(&[]));
+    std::iter::from_fn(move || {
+        loop {
+            match line.next() {
+                None => line = split_list(lines.next()?.as_bytes()),
+                member => return member,
+            }
+        }
+    })
 }
 
 pub fn has_member(headers: &HeaderMap, name: impl AsHeaderName, token: &str) -> bool {

@@ -36,17 +36,24 @@ pub(in crate::store) struct PackedHead(Box<[u8]>);
 
 impl PackedHead {
     pub fn new<'a>(fields: impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)>) -> Self {
-        let mut packed = SmallVec::<[u8; 512]>::new();
+        let (mut placed, mut length) = (SmallVec::<[_; 32]>::new(), 0);
         for (name, value) in fields {
             let place = COMMON.iter().position(|common| common == name);
-            packed.push(place.map_or(SPELLED, |place| place as u8));
             let spelled = place.is_none().then(|| name.as_str().as_bytes());
-            for text in spelled.into_iter().chain([value.as_bytes()]) {
-                packed.extend_from_slice(&(text.len() as u32).to_be_bytes()[1..]);
-                packed.extend_from_slice(text);
-            }
+            length += 1 + spelled.map_or(0, |name| 3 + name.len()) + 3 + value.len();
+            placed.push((place.map_or(SPELLED, |place| place as u8), spelled, value.as_bytes()));
         }
-        Self(packed[..].into())
+        let mut packed = Vec::with_capacity(length);
+        let write = |packed: &mut Vec<u8>, text: &[u8]| {
+            packed.extend_from_slice(&(text.len() as u32).to_be_bytes()[1..]);
+            packed.extend_from_slice(text);
+        };
+        for &(place, spelled, value) in &placed {
+            packed.push(place);
+            spelled.inspect(|name| write(&mut packed, name));
+            write(&mut packed, value);
+        }
+        Self(packed.into())
     }
 
     pub fn as_bytes(&self) -> &[u8] {

@@ -5,7 +5,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, request};
 use smallvec::SmallVec;
 
 use crate::semantics::fields::has_member;
-use crate::semantics::fields::letter_case::{LetterCase, title_case};
+use crate::semantics::fields::letter_case::{LetterCase, write_in_title_case};
 use crate::semantics::hop_by_hop;
 
 /// The framing is written from the body's `length`, whatever the fields said.
@@ -21,12 +21,18 @@ pub(super) fn head(head: &mut request::Parts, length: Option<u64>, case: &Letter
         }
     }
     let mut out = Vec::with_capacity(512);
-    let site = head.uri.scheme_str().zip(head.uri.authority()).map(|(scheme, site)| [scheme, "://", site.as_str()]);
-    let query = head.uri.query().map(|query| ["?", query]);
-    let line = [head.method.as_str(), " "].into_iter().chain(site.into_iter().flatten()).chain([head.uri.path()]);
-    for word in line.chain(query.into_iter().flatten()).chain([" HTTP/1.1\r\n"]) {
-        out.extend_from_slice(word.as_bytes());
+    let mut write = |word: &str| out.extend_from_slice(word.as_bytes());
+    write(head.method.as_str());
+    write(" ");
+    if let (Some(scheme), Some(site)) = (head.uri.scheme_str(), head.uri.authority()) {
+        [scheme, "://", site.as_str()].into_iter().for_each(&mut write);
     }
+    write(head.uri.path());
+    if let Some(query) = head.uri.query() {
+        write("?");
+        write(query);
+    }
+    write(" HTTP/1.1\r\n");
     write_fields(headers.iter(), case, &mut out);
     out
 }
@@ -53,10 +59,9 @@ fn write_fields<'a>(
 ) {
     let unusual: SmallVec<[_; 16]> = case.unusual().collect();
     for (name, value) in fields {
-        let name = name.as_str().as_bytes();
-        match unusual.iter().find(|spelling| spelling.eq_ignore_ascii_case(name)) {
+        match unusual.iter().find(|spelling| spelling.eq_ignore_ascii_case(name.as_ref())) {
             Some(spelling) => out.extend_from_slice(spelling),
-            None => out.extend(title_case(name)),
+            None => write_in_title_case(name, out),
         }
         out.extend_from_slice(b": ");
         out.extend_from_slice(value.as_bytes());
