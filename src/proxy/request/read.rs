@@ -95,20 +95,19 @@ impl RequestReader {
         }
         let url = named.map_or_else(|| self.locate(client, &method, &uri, version, &headers), Ok);
         let url = url.map_err(|failure| refuse(failure, &headers))?;
-        hop_by_hop::strip(&mut headers);
-        if claims_key {
-            headers.remove(ROUTE_KEY);
-        }
         // RFC 9113 §8.2.3
         if version == Version::HTTP_2 && headers.get_all(COOKIE).iter().nth(1).is_some() {
             headers.insert(COOKIE, value(joined(&headers, COOKIE, b"; ")));
         }
-        // hyper counts them only for HTTP/1.
         if headers.len() > self.most_fields {
             return Err(refuse(
                 Cause::TooManyFields.because(format_args!("the request has over {} fields", self.most_fields)),
                 &headers,
             ));
+        }
+        hop_by_hop::strip(&mut headers);
+        if claims_key {
+            headers.remove(ROUTE_KEY);
         }
         let routing = self.routes.find(&url);
         if self.is_reverse && routing.origins.is_none() && !self.is_purge(&method) {

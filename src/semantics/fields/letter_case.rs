@@ -13,9 +13,9 @@ impl LetterCase {
         let mut rest = &self.0[..];
         std::iter::from_fn(move || {
             while !rest.is_empty() {
-                let name = name_in(rest);
+                let name = unusual_name(rest);
                 rest = memchr::memchr(b'\n', rest).map_or(&[], |end| &rest[end + 1..]);
-                if name.is_some_and(|name| !is_title_case(name)) {
+                if name.is_some() {
                     return name;
                 }
             }
@@ -24,16 +24,18 @@ impl LetterCase {
     }
 }
 
-/// The name that `line` begins with. `None` unless a colon follows it.
-pub fn name_in(line: &[u8]) -> Option<&[u8]> {
-    let end = line.iter().position(|&byte| byte == b':' || byte <= b' ')?;
-    (line[end] == b':').then(|| &line[..end])
-}
-
-pub fn is_title_case(name: &[u8]) -> bool {
-    let fits =
-        |pair: &[u8]| if pair[0] == b'-' { !pair[1].is_ascii_lowercase() } else { !pair[1].is_ascii_uppercase() };
-    !name.first().is_some_and(u8::is_ascii_lowercase) && name.windows(2).all(fits)
+/// The name that `line` begins with, if a colon follows it and it is not in Title-Case.
+pub fn unusual_name(line: &[u8]) -> Option<&[u8]> {
+    let (mut wrong_case, mut is_unusual) = (b'a', false);
+    for (at, &byte) in line.iter().enumerate() {
+        match byte {
+            b':' => return is_unusual.then(|| &line[..at]),
+            ..=b' ' => break,
+            b'-' => wrong_case = b'a',
+            _ => (is_unusual, wrong_case) = (is_unusual | (byte.wrapping_sub(wrong_case) < 26), b'A'),
+        }
+    }
+    None
 }
 
 pub fn write_in_title_case(name: &HeaderName, out: &mut Vec<u8>) {

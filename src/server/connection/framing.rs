@@ -8,7 +8,7 @@ use std::mem::take;
 
 use percent_encoding::percent_encode_byte;
 
-use crate::semantics::fields::letter_case::{LetterCase, is_title_case, name_in};
+use crate::semantics::fields::letter_case::{LetterCase, unusual_name};
 
 /// What hyper made of the last head.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -128,7 +128,7 @@ impl Framing {
                 }
                 place @ Place::Line { blank: true, .. } if *first == b'\r' => (1, place),
                 Place::Line { blank, trailers } => {
-                    *all_title_case = *all_title_case && (!blank || name_in(rest).is_none_or(is_title_case));
+                    *all_title_case = *all_title_case && (!blank || unusual_name(rest).is_none());
                     let end = memchr::memchr(b'\n', rest);
                     (end.map_or(rest.len(), |end| end + 1), Place::Line { blank: end.is_some(), trailers })
                 }

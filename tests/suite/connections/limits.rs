@@ -19,7 +19,9 @@ fn heads_of_64_kib_and_200_fields_pass_both_ways_and_are_stored() {
 fn a_head_past_the_limits_is_refused() {
     let (origin, proxy) = reverse("");
     assert_eq!(proxy.get_with("/", &many_fields(1, 2 << 20)).status, 431);
-    assert_eq!(proxy.get_with("/", &many_fields(300, 1)).status, 431);
+    let refusal = proxy.get_with("/", &many_fields(300, 1));
+    assert!(refusal.status == 431 && refusal.text().contains("over 256 fields"), "{}", refusal.summary());
+    assert_eq!(proxy.get_with("/", &many_fields(1000, 1)).status, 431);
     assert_eq!(proxy.get(&"/a".repeat(40_000)).status, 414);
     assert_eq!(fetch(&origin, &proxy, "/", &many_fields(300, 1), "").status, 502);
     proxy.await_metric("connection_errors_total", 3);
