@@ -58,7 +58,10 @@ if ! have "$build"; then
 source.crates-io.replace-with = "local"
 source.local.directory = "/crates"
 # An unoptimised build in a volume takes a fraction of the time, and the image is the same in every other way.
-profile.dist = { inherits = "release", opt-level = 0, lto = "off", codegen-units = 16 }
+profile.dist.inherits = "release"
+profile.dist.opt-level = 0
+profile.dist.lto = "off"
+profile.dist.codegen-units = 16
 build.build-dir = "/build"
 END
   sed -n '/^\[profile.dist.package/,/^$/p' Cargo.toml | grep -Eo '^[a-z0-9-]+' |
