@@ -74,7 +74,8 @@ impl Input {
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         self.is_reported = false;
-        let (before, mut needs_more) = (buf.filled().len(), self.held.is_empty());
+        // Until the opening is settled, what is held may be the start of a preface.
+        let (before, mut needs_more) = (buf.filled().len(), self.held.is_empty() || self.opening == Opening::Awaited);
         while self.passed.is_empty() {
             let step = if needs_more {
                 ready!(Pin::new(&mut *transport).poll_read(cx, buf))?;
@@ -118,5 +119,29 @@ impl Input {
             self.held = Bytes::new();
         }
         Poll::Ready(Ok(()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::task::Waker;
+
+    use futures_util::FutureExt;
+    use tokio::io::AsyncWriteExt;
+
+    use super::*;
+
+    #[test]
+    fn a_preface_with_pauses_in_it_is_not_taken_for_http1() {
+        let (mut client, mut server) = tokio::io::duplex(64);
+        let mut input = Input { opening: Opening::Awaited, ..Input::default() };
+        for &byte in PREFACE {
+            client.write_all(&[byte]).now_or_never().unwrap().unwrap();
+            let mut space = [0; 64];
+            let mut buf = ReadBuf::new(&mut space);
+            let _ = input.poll_read(&mut server, &mut Context::from_waker(Waker::noop()), &mut buf);
+            assert_eq!(buf.filled(), b"");
+        }
+        assert!(input.opening == Opening::Http2);
     }
 }
