@@ -46,8 +46,7 @@ pub fn parse(text: &[u8]) -> Option<Timestamp> {
     let month = [0, 1, 2].map(|at| month[at].to_ascii_lowercase());
     let month = MONTHS.iter().position(|&name| *name == month)? as i64 + 1;
     let (days, seconds) = (days_since_1970(year, month, day), seconds_since_midnight(time)?);
-    let is_in_month =
-        (1..=28).contains(&day) || (day > 0 && days < days_since_1970(year + month / 12, month % 12 + 1, 1));
+    let is_in_month = day > 0 && days < days_since_1970(year + month / 12, month % 12 + 1, 1);
     (weekday >= 3 && is_in_month).then(|| Timestamp::from_seconds(days * 86_400 + seconds))
 }
 

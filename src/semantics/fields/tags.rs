@@ -19,9 +19,6 @@ pub fn hash(name: &[u8]) -> u64 {
 }
 
 pub fn hashes(headers: &HeaderMap) -> ThinVec<u64> {
-    if !headers.keys().any(holds_tags) {
-        return ThinVec::new();
-    }
     let mut hashes: Vec<_> = names(headers).map(hash).collect();
     hashes.sort_unstable();
     hashes.dedup();
